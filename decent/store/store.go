@@ -1,0 +1,167 @@
+// Package store holds a node's mappings: who registered what, until when, and
+// what that adds up to for each EID.
+package store
+
+import (
+	"container/heap"
+	"slices"
+	"sync"
+	"time"
+	"unique"
+
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+)
+
+// An Owner is whoever may replace or withdraw a registration.
+type Owner struct {
+	XTR     wire.XTRID
+	Origin  uint64 // tells apart the outside routers that one member carries
+	Site    string // the name of the site whose key was used
+	Outside bool   // not a member of the mapping system
+}
+
+// A Registration is one owner's claim to an EID.
+type Registration struct {
+	Record wire.Record
+	Owner  Owner
+	Proxy  bool // the Map-Server may answer for it
+	Merge  bool // it adds to other owners' claims, and does not replace them
+	// Nonce orders one owner's claims to one EID: a lower one changes nothing.
+	Nonce uint64
+}
+
+// A Change reports that a registration came, went, or now says something else.
+type Change struct {
+	Registration
+	Removed bool
+	Expired bool // removed because its owner fell silent
+}
+
+// A Store is safe for concurrent use. The zero Store is empty and ready.
+type Store struct {
+	// writing is held from a change until its watchers have run, so that they
+	// see changes in order. It guards all but the table.
+	writing  sync.Mutex
+	watchers []*func(Change)
+	queue    expiryQueue
+	timer    *time.Timer
+	closed   bool
+
+	mu    sync.RWMutex // guards the table and the entries in it; taken after writing
+	table Table[*entry]
+}
+
+// An entry is a stored Registration. Those of one EID form a list, the one that
+// changed last first.
+type entry struct {
+	record       wire.Record
+	owner        unique.Handle[Owner]
+	next         *entry
+	nonce        uint64
+	expires      time.Duration // since epoch
+	position     int32         // in the expiry queue
+	proxy, merge bool
+}
+
+func (e *entry) registration() Registration {
+	return Registration{Record: e.record, Owner: e.owner.Value(), Proxy: e.proxy, Merge: e.merge, Nonce: e.nonce}
+}
+
+// Put adds or renews a registration, which expires after lifetime. The store
+// keeps the record's locators, so the caller must leave them alone.
+func (s *Store) Put(reg Registration, lifetime time.Duration) {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	old := s.find(reg.Record.EID, reg.Owner)
+	if s.closed || old != nil && reg.Nonce < old.nonce {
+		return
+	}
+	defer s.armTimer()
+	expires := s.queue.now() + lifetime
+	if old != nil && old.proxy == reg.Proxy && old.merge == reg.Merge && old.record.Equal(reg.Record) {
+		s.mu.Lock()
+		old.nonce, old.expires = reg.Nonce, expires
+		s.mu.Unlock()
+		heap.Fix(&s.queue, int(old.position))
+		return
+	}
+	added := &entry{record: reg.Record, owner: unique.Make(reg.Owner), nonce: reg.Nonce, expires: expires, proxy: reg.Proxy, merge: reg.Merge}
+	s.mu.Lock()
+	if old != nil {
+		s.unlink(old)
+	}
+	added.next, _ = s.table.Get(reg.Record.EID)
+	s.table.Set(reg.Record.EID, added)
+	s.mu.Unlock()
+	heap.Push(&s.queue, added)
+	s.announce(Change{Registration: reg})
+}
+
+// Withdraw removes an owner's registration, unless that has a higher nonce.
+func (s *Store) Withdraw(eid wire.EID, owner Owner, nonce uint64) {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if old := s.find(eid, owner); old != nil && nonce >= old.nonce {
+		s.remove(old, false)
+	}
+}
+
+// Watch calls f after every change, until stop is called. f may read the store,
+// but must not block, change the store or call stop.
+func (s *Store) Watch(f func(Change)) (stop func()) {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.watchers = append(s.watchers, &f)
+	return func() {
+		s.writing.Lock()
+		defer s.writing.Unlock()
+		s.watchers = slices.DeleteFunc(s.watchers, func(w *func(Change)) bool { return w == &f })
+	}
+}
+
+// Close stops expiry. The store can still be read, but takes nothing new.
+func (s *Store) Close() {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.closed = true
+	if s.timer != nil {
+		s.timer.Stop()
+	}
+}
+
+func (s *Store) find(eid wire.EID, owner Owner) *entry {
+	e, _ := s.table.Get(eid)
+	for handle := unique.Make(owner); e != nil && e.owner != handle; {
+		e = e.next
+	}
+	return e
+}
+
+func (s *Store) remove(e *entry, expired bool) {
+	s.mu.Lock()
+	s.unlink(e)
+	s.mu.Unlock()
+	s.announce(Change{Registration: e.registration(), Removed: true, Expired: expired})
+}
+
+func (s *Store) unlink(e *entry) {
+	heap.Remove(&s.queue, int(e.position))
+	first, _ := s.table.Get(e.record.EID)
+	switch {
+	case first != e:
+		for first.next != e {
+			first = first.next
+		}
+		first.next = e.next
+	case e.next != nil:
+		s.table.Set(e.record.EID, e.next)
+	default:
+		s.table.Delete(e.record.EID)
+	}
+}
+
+func (s *Store) announce(c Change) {
+	for _, watcher := range s.watchers {
+		(*watcher)(c)
+	}
+}
