@@ -1,0 +1,276 @@
+package decent
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/lisp-decent/lisp-decent/decent/trust"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+)
+
+// maxMessage is the size of the largest message that we send. With an IPv6
+// header, and a second set of headers for a seed-group, it makes 1,280 bytes, so
+// no control message needs fragmenting on any underlay that can carry the tunnel.
+const maxMessage = 1280 - 2*(40+8) - wire.DataHeaderSize
+
+// EndpointConfig is what [Listen] needs. Every field must be set.
+type EndpointConfig struct {
+	RLOCs   []netip.Addr
+	Network Network
+	Storage Storage
+	Log     *slog.Logger
+}
+
+// An Endpoint is a node's control port, on each of its RLOCs, and its identity.
+// Set up all that uses it, then call [Endpoint.Start].
+type Endpoint struct {
+	config  EndpointConfig
+	sockets map[netip.Addr]Socket
+	drops   Drops
+
+	id              wire.XTRID
+	registerNonces  *nonceSource
+	subscribeNonces *nonceSource
+
+	handlers   []handler   // fixed once started
+	clientKeys []trust.Key // under which this node registers; fixed likewise
+	strangers  sightings   // senders whose MAC no key of ours fits
+
+	loopback         chan []byte // messages to ourselves, which need no working loopback device
+	started, closing chan struct{}
+	readers          sync.WaitGroup
+}
+
+// A packet is a control message as it arrived.
+type packet struct {
+	raw     []byte // valid until the handler returns
+	message wire.Message
+	from    netip.AddrPort
+	local   netip.Addr // the RLOC at which it arrived, if known
+}
+
+// A handler reports whether a packet was meant for it.
+type handler func(p packet) bool
+
+// Listen binds the control port.
+func Listen(config EndpointConfig) (*Endpoint, error) {
+	if len(config.RLOCs) == 0 {
+		return nil, errors.New("a node needs at least one RLOC")
+	}
+	e := &Endpoint{config: config, sockets: map[netip.Addr]Socket{}, loopback: make(chan []byte, 1024), started: make(chan struct{}), closing: make(chan struct{})}
+	var err error
+	for _, rloc := range config.RLOCs {
+		socket, err := config.Network.ListenUDP(controlPort(rloc))
+		if err != nil {
+			e.Close()
+			return nil, err
+		}
+		e.sockets[rloc] = socket
+	}
+	e.id = loadXTRID(config.Storage)
+	if e.registerNonces, err = loadNonces(config.Storage, "register-nonce"); err == nil {
+		e.subscribeNonces, err = loadNonces(config.Storage, "subscribe-nonce")
+	}
+	if err != nil {
+		e.Close()
+		return nil, err
+	}
+	return e, nil
+}
+
+// Start begins to handle messages.
+func (e *Endpoint) Start() {
+	close(e.started)
+	for rloc, socket := range e.sockets {
+		e.readers.Go(func() {
+			ReadLoop(socket, func(raw []byte, from netip.AddrPort) { e.dispatch(raw, from, rloc) })
+		})
+	}
+	e.readers.Go(func() {
+		self := e.config.RLOCs[0]
+		for {
+			select {
+			case raw := <-e.loopback:
+				e.dispatch(raw, controlPort(self), self)
+			case <-e.closing:
+				return
+			}
+		}
+	})
+}
+
+// ReadLoop hands each packet of a socket to f, until the socket is closed.
+// The bytes are f's only until it returns.
+func ReadLoop(socket Socket, f func(b []byte, from netip.AddrPort)) {
+	// Room for a jumbo frame. What is longer is cut, and so fails to decode.
+	buffer := make([]byte, 9216)
+	for {
+		n, from, err := socket.ReadFromUDPAddrPort(buffer)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err == nil {
+			f(buffer[:n], netip.AddrPortFrom(from.Addr().Unmap(), from.Port()))
+		}
+	}
+}
+
+// Close releases the port, and returns when no handler runs any more.
+func (e *Endpoint) Close() {
+	close(e.closing)
+	for _, socket := range e.sockets {
+		_ = socket.Close() // a UDP socket has nothing to flush
+	}
+	e.readers.Wait()
+}
+
+// ID returns the node's xTR-ID.
+func (e *Endpoint) ID() wire.XTRID { return e.id }
+
+// Config returns what the endpoint was made with.
+func (e *Endpoint) Config() EndpointConfig { return e.config }
+
+// Drops returns the node's counters of dropped packets.
+func (e *Endpoint) Drops() *Drops { return &e.drops }
+
+// IsLocal reports whether addr is one of this node's RLOCs.
+func (e *Endpoint) IsLocal(addr netip.Addr) bool { return e.sockets[addr] != nil }
+
+// CanReach reports whether this node has an RLOC of addr's family.
+func (e *Endpoint) CanReach(addr netip.Addr) bool {
+	return slices.ContainsFunc(e.config.RLOCs, func(rloc netip.Addr) bool { return rloc.BitLen() == addr.BitLen() })
+}
+
+// SourceFor returns the RLOC from which to send to an address: the one that the
+// host's routes pick, or else the first of its family. It is the zero Addr if
+// the node has none of that family.
+func (e *Endpoint) SourceFor(to netip.Addr) netip.Addr {
+	var first netip.Addr
+	for _, rloc := range e.config.RLOCs {
+		switch {
+		case rloc.BitLen() != to.BitLen():
+		case !first.IsValid():
+			first = rloc
+		default:
+			if routed := e.config.Network.SourceFor(to); e.IsLocal(routed) {
+				return routed
+			}
+			return first
+		}
+	}
+	return first
+}
+
+// Deliver handles a control message that came by another way than the control
+// port. Until the endpoint starts, it is dropped as if the port were closed.
+func (e *Endpoint) Deliver(message []byte, from netip.AddrPort) {
+	select {
+	case <-e.started:
+		e.dispatch(message, from, netip.Addr{})
+	default:
+	}
+}
+
+func (e *Endpoint) dispatch(raw []byte, from netip.AddrPort, local netip.Addr) {
+	message, err := wire.Decode(raw)
+	if err != nil {
+		e.dropMalformed(from, err)
+		return
+	}
+	p := packet{raw: raw, message: message, from: from, local: local}
+	for _, handle := range e.handlers {
+		if handle(p) {
+			return
+		}
+	}
+	reason := e.whyUnclaimed(p)
+	if reason == dropAuthentication {
+		e.strangers.add(from.Addr(), "")
+	}
+	e.drop(reason, from)
+}
+
+// whyUnclaimed tells a wrong key from an answer that is merely late.
+func (e *Endpoint) whyUnclaimed(p packet) Reason {
+	switch m := p.message.(type) {
+	case *wire.Unknown:
+		return dropUnknownType
+	case *wire.MapRegister:
+		return dropAuthentication
+	case *wire.MapNotify:
+		fits := func(key trust.Key) bool {
+			_, ok := key.Verify(p.raw, m.Auth, m.Sender)
+			return ok
+		}
+		if !m.Ack && !slices.ContainsFunc(e.clientKeys, fits) {
+			return dropAuthentication
+		}
+	}
+	return dropUnexpected
+}
+
+func (e *Endpoint) drop(reason Reason, peer netip.AddrPort) {
+	e.drops.Count(reason)
+	e.config.Log.Debug("dropped a control message", "reason", reason, "peer", peer)
+}
+
+// dropMalformed logs the first of each kind (RFC 9301 §5.1); the rest would let
+// anyone fill the log.
+func (e *Endpoint) dropMalformed(from netip.AddrPort, err error) {
+	if reason := reasonFor(err); e.drops.Count(reason) {
+		e.config.Log.Warn("dropped a malformed control message; more like it are only counted", "reason", reason, "from", from, "error", err)
+	}
+}
+
+// send transmits a message, from the RLOC local if that can reach to.
+func (e *Endpoint) send(message []byte, to netip.AddrPort, local netip.Addr) {
+	if e.IsLocal(to.Addr()) && to.Port() == wire.ControlPort {
+		select {
+		case e.loopback <- bytes.Clone(message):
+		default:
+			e.drop(dropOverload, to)
+		}
+		return
+	}
+	if local.BitLen() != to.Addr().BitLen() {
+		local = e.SourceFor(to.Addr())
+	}
+	if socket := e.sockets[local]; socket != nil {
+		if _, err := socket.WriteToUDPAddrPort(message, to); err == nil {
+			return
+		}
+	}
+	e.drop(dropSendFailed, to)
+}
+
+// sendEncoded returns a function that sends what an encoder returns.
+func (e *Endpoint) sendEncoded(to netip.AddrPort, local netip.Addr) func([]byte, error) {
+	return func(message []byte, err error) {
+		if err != nil {
+			e.drop(dropSendFailed, to)
+			return
+		}
+		e.send(message, to, local)
+	}
+}
+
+// Problems reports who has lately sent messages that no key of this node fits.
+func (e *Endpoint) Problems() []Problem {
+	var problems []Problem
+	for addr := range e.strangers.recent() {
+		problems = append(problems, Problem{
+			Code:    "wrong-key",
+			Message: fmt.Sprintf("messages from %v fail authentication: it most likely has a different key", addr),
+			Fix:     "give both nodes the same key, or list that router as a [[site]] with its key and its EIDs",
+		})
+	}
+	return problems
+}
+
+func controlPort(addr netip.Addr) netip.AddrPort { return netip.AddrPortFrom(addr, wire.ControlPort) }

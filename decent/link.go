@@ -1,0 +1,355 @@
+package decent
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent/store"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+)
+
+const (
+	// How many Map-Registers may await their answer from one server.
+	window       = 32
+	silentWindow = 4
+
+	// firstRetry is the first wait of RFC 9301 §5.7, which then doubles.
+	firstRetry = time.Second
+	// quickRetry replaces it for a member not yet heard from, since members often
+	// start together, and for a withdrawal that holds up a stop.
+	quickRetry = 250 * time.Millisecond
+	// steadyRetry is where the doubling first stops, so that a network mends
+	// quickly after a fault. The wait grows on only as a silence gets old.
+	steadyRetry = 15 * time.Second
+	retryAgeing = 60
+
+	// maxDemands is how many challenges in a row are met without waiting.
+	maxDemands = 3
+)
+
+// A link is a registrar's state with one server. Its registrar's lock guards it.
+type link struct {
+	registrar *Registrar
+	server    netip.Addr
+
+	items   map[Claim]*item
+	queue   []*item            // waiting to be sent
+	flights map[uint64]*flight // sent, by nonce
+	late    map[uint64]*flight // given up at the last timeout; an answer still counts
+	timer   *time.Timer
+
+	cookie      *trust.Cookie // to repeat until it is accepted
+	demands     int           // challenges since the last confirmation
+	timeouts    int           // since the last confirmation
+	confirmed   time.Time     // when the last one came
+	silentSince time.Time
+	otherSystem string // what the server said that it belongs to instead
+
+	missedRenewal   bool
+	worthWaitingFor bool // the registrar is closing, and this server is likely to confirm
+}
+
+// An item is one registration, or its withdrawal, at one server.
+type item struct {
+	reg    *store.Registration
+	added  time.Time
+	queued bool
+	state  RegistrationState
+}
+
+type flight struct {
+	items []*item
+	sent  time.Time
+}
+
+func newLink(r *Registrar, server netip.Addr) *link {
+	return &link{registrar: r, server: server, items: map[Claim]*item{}, flights: map[uint64]*flight{}}
+}
+
+func (l *link) up() bool     { return !l.confirmed.IsZero() && !l.silent() }
+func (l *link) silent() bool { return l.timeouts > 0 }
+
+func (l *link) put(reg *store.Registration) {
+	old := l.items[ClaimOf(*reg)]
+	if old != nil && old.reg.Proxy == reg.Proxy && old.reg.Merge == reg.Merge && old.reg.Record.Equal(reg.Record) {
+		return
+	}
+	it := &item{reg: reg, added: time.Now(), state: StatePending}
+	l.items[ClaimOf(*reg)] = it
+	l.enqueue(it)
+}
+
+func (l *link) current(it *item) bool { return l.items[ClaimOf(*it.reg)] == it }
+
+func (l *link) enqueue(it *item) {
+	switch {
+	case !l.current(it):
+	case it.reg.Record.TTL == 0 && time.Since(it.added) > RegistrationTimeout:
+		l.finish(it) // it has expired there by now
+	case !it.queued:
+		it.queued, l.queue = true, append(l.queue, it)
+		l.registrar.wake(l)
+	}
+}
+
+// finish forgets a withdrawal, and the link with its last item.
+func (l *link) finish(it *item) {
+	if delete(l.items, ClaimOf(*it.reg)); len(l.items) == 0 {
+		l.registrar.drop(l)
+	}
+}
+
+// requeueAll renews everything. A server that is long silent gets only the
+// retries, until it answers one.
+func (l *link) requeueAll() {
+	if l.missedRenewal = l.silent() && time.Since(l.confirmed) > RegisterInterval+steadyRetry; l.missedRenewal {
+		return
+	}
+	for _, it := range l.items {
+		l.enqueue(it)
+	}
+}
+
+// restart sends everything now, whatever is under way.
+func (l *link) restart() {
+	l.stopTimer()
+	l.late, l.flights = l.flights, map[uint64]*flight{}
+	for _, it := range l.items {
+		l.enqueue(it)
+	}
+	l.registrar.wake(l)
+}
+
+func (l *link) withdrawAll() {
+	l.worthWaitingFor = l.timeouts < 2 && !l.confirmed.IsZero()
+	l.timeouts = 0
+	for _, it := range l.items {
+		l.put(new(Withdrawal(*it.reg)))
+	}
+	l.restart()
+}
+
+func (l *link) flush() {
+	limit := window
+	if !l.up() {
+		limit = silentWindow
+	}
+	for len(l.flights) < limit {
+		batch := l.nextBatch()
+		if len(batch) == 0 {
+			break
+		}
+		l.send(batch)
+	}
+	if l.timer == nil && len(l.flights) > 0 {
+		var timer *time.Timer
+		timer = l.registrar.after(l.retryWait(), func() {
+			if l.timer == timer {
+				l.timedOut()
+			}
+		})
+		l.timer = timer
+	}
+}
+
+// nextBatch takes from the queue as many items as can share a message.
+func (l *link) nextBatch() []*item {
+	var batch []*item
+	for room := recordRoom; len(l.queue) > 0; l.queue = l.queue[1:] {
+		it := l.queue[0]
+		if !it.queued || !l.current(it) {
+			continue
+		}
+		room -= it.reg.Record.Size()
+		if len(batch) > 0 {
+			// An older server may refuse a whole message for one record's sake.
+			first := batch[0].reg
+			if room < 0 || !l.registrar.credentials.scheme.IsStandard() ||
+				first.Proxy != it.reg.Proxy || first.Merge != it.reg.Merge || first.Owner.Origin != it.reg.Owner.Origin {
+				break
+			}
+		}
+		it.queued, batch = false, append(batch, it)
+	}
+	return batch
+}
+
+func (l *link) send(batch []*item) {
+	r, first := l.registrar, batch[0].reg
+	m := wire.MapRegister{
+		ProxyReply: first.Proxy, Merge: first.Merge, WantNotify: true,
+		Nonce:  r.endpoint.registerNonces.next(),
+		Sender: &wire.Sender{XTR: r.endpoint.id, Site: r.credentials.siteID()},
+	}
+	for _, it := range batch {
+		m.Records = append(m.Records, it.reg.Record)
+	}
+	if l.cookie != nil {
+		m.Records = append(m.Records, noteResponse.record(l.cookie[:]))
+	}
+	if first.Owner.Origin != 0 && r.credentials.takesNotes() {
+		m.Records = append(m.Records, noteOrigin.number(first.Owner.Origin))
+	}
+	if r.options.Lacks != nil && r.drained == nil && !l.server.IsMulticast() && r.options.Lacks(l.server) {
+		m.Records = append(m.Records, noteHello.record(nil))
+	}
+	message, err := r.credentials.key.SealRegister(m, r.credentials.scheme)
+	if err != nil {
+		r.endpoint.drop(dropSendFailed, controlPort(l.server))
+		return
+	}
+	r.options.Send(message, l.server)
+	if l.server.IsMulticast() {
+		l.share(m.Nonce, batch)
+	} else {
+		l.flights[m.Nonce] = &flight{batch, time.Now()}
+	}
+}
+
+// share books a multicast message as sent to each server that was waiting for its items.
+func (l *link) share(nonce uint64, batch []*item) {
+	for _, other := range l.registrar.links {
+		var items []*item
+		for _, it := range batch {
+			if same := other.items[ClaimOf(*it.reg)]; other.up() && same != nil && same.queued {
+				same.queued, items = false, append(items, same)
+			}
+		}
+		if items != nil {
+			other.flights[nonce] = &flight{items, time.Now()}
+		}
+	}
+	// Kept for a while, to know the answers of servers that we have yet to meet.
+	if len(l.late) >= window || l.late == nil {
+		l.late = map[uint64]*flight{}
+	}
+	l.late[nonce] = &flight{}
+	for _, it := range batch {
+		if it.reg.Record.TTL == 0 {
+			l.finish(it)
+		}
+	}
+}
+
+func (l *link) flight(nonce uint64) *flight {
+	if f := l.flights[nonce]; f != nil {
+		return f
+	}
+	return l.late[nonce]
+}
+
+// answered takes the server's answer to one message.
+func (l *link) answered(nonce uint64, records []wire.Record, found notes) {
+	f, onTime := l.flight(nonce), l.flights[nonce] != nil
+	cookie, challenged := found.cookie(noteChallenge)
+	highest, stale := found.number(noteStale)
+	switch {
+	case found.has(noteSystem):
+		l.otherSystem = string(found[noteSystem]) // and left to time out, like silence
+		return
+	case challenged:
+		// Several messages may draw the same challenge; one restart answers all.
+		if onTime || l.cookie == nil {
+			l.challenged(cookie)
+		}
+		return
+	case stale:
+		l.registrar.endpoint.registerNonces.passBy(highest)
+		if l.demands++; !onTime || l.demands > maxDemands {
+			return
+		}
+		for _, it := range f.items {
+			l.enqueue(it)
+		}
+	default:
+		l.confirm(f, records)
+	}
+	delete(l.flights, nonce)
+	delete(l.late, nonce)
+	if len(l.flights) == 0 {
+		l.stopTimer()
+	}
+	if len(l.queue) > 0 {
+		l.registrar.wake(l)
+	}
+}
+
+// challenged starts afresh with a server that does not know this node.
+func (l *link) challenged(cookie trust.Cookie) {
+	l.cookie = &cookie
+	for _, it := range l.items {
+		it.state = StatePending
+	}
+	if l.demands++; l.demands <= maxDemands || len(l.flights) == 0 {
+		l.restart()
+	}
+}
+
+func (l *link) confirm(f *flight, records []wire.Record) {
+	if l.missedRenewal {
+		defer l.requeueAll()
+	}
+	l.cookie, l.demands, l.timeouts, l.confirmed, l.silentSince, l.otherSystem = nil, 0, 0, time.Now(), time.Time{}, ""
+	for _, it := range f.items {
+		switch {
+		case !l.current(it):
+		case it.reg.Record.TTL == 0:
+			l.finish(it)
+		case slices.ContainsFunc(records, func(rec wire.Record) bool { return rec.EID == it.reg.Record.EID }):
+			it.state = StateRegistered
+		default:
+			it.state = StateRefused
+		}
+	}
+}
+
+// timedOut queues again what has gone unanswered. It goes out under a new nonce,
+// since a strict server drops a repeated one (RFC 9301 §5.6).
+func (l *link) timedOut() {
+	wait := l.retryWait()
+	l.timer, l.late = nil, map[uint64]*flight{}
+	unheard := false
+	for nonce, f := range l.flights {
+		if time.Since(f.sent) < wait/2 {
+			continue
+		}
+		unheard = unheard || !l.confirmed.After(f.sent)
+		l.late[nonce] = f
+		delete(l.flights, nonce)
+		for _, it := range f.items {
+			l.enqueue(it)
+		}
+	}
+	if unheard {
+		if l.timeouts++; l.silentSince.IsZero() {
+			l.silentSince = time.Now().Add(-wait)
+		}
+	}
+	if l.registrar.links[l.server] == l {
+		l.registrar.wake(l)
+	}
+}
+
+func (l *link) retryWait() time.Duration {
+	r := l.registrar
+	if r.drained != nil {
+		return quickRetry
+	}
+	wait, limit := firstRetry, steadyRetry
+	if l.confirmed.IsZero() && r.credentials.server != nil {
+		wait = quickRetry
+	}
+	if l.silent() {
+		limit = min(max(limit, time.Since(l.silentSince)/retryAgeing), r.options.MaxRetry(l.server))
+	}
+	return min(wait<<min(l.timeouts, 16), limit)
+}
+
+func (l *link) stopTimer() {
+	if l.timer != nil {
+		l.timer.Stop()
+		l.timer = nil
+	}
+}

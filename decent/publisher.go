@@ -1,0 +1,278 @@
+package decent
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent/store"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+)
+
+const (
+	// maxSubscriptions bounds a server's subscriptions. Past it, a request gets
+	// a plain Map-Reply (RFC 9437 §7.2).
+	maxSubscriptions = 100_000
+	// publishGap paces one subscription's publications. What changes meanwhile
+	// goes out together.
+	publishGap = 100 * time.Millisecond
+
+	// A member subscribes again whenever it refreshes an answer, so its
+	// subscription need only outlast the answer by this much.
+	memberSubscriptionSlack = time.Minute
+	// RFC 9437 §5 ends a subscription to a hole after 15 minutes. It gives others
+	// no end, but a subscriber may vanish and a mapping never change.
+	holeSubscriptionLife = 15 * time.Minute
+	subscriptionLife     = 24 * time.Hour
+)
+
+// A publisher is the Map-Server's side of publish/subscribe (RFC 9437).
+type publisher struct {
+	server *Server
+
+	mu     sync.Mutex
+	topics store.Table[map[wire.XTRID]*subscription]
+	count  int
+	serial uint64 // of the latest subscription
+}
+
+type subscription struct {
+	eid    wire.EID
+	xtr    wire.XTRID
+	to     []netip.AddrPort
+	signer signer
+	serial uint64
+	nonce  uint64 // the last one used, by either side
+	// ended subscriptions stay until they expire, for their nonce, and to mute
+	// their EID within a wider subscription that is older (RFC 9437 §5).
+	ended bool
+
+	unconfirmed map[wire.EID]bool // changes that the subscriber has not acknowledged
+	delivery    *delivery
+	sent        time.Time
+	pacer       *time.Timer // set while a publication waits for its turn
+	expiry      *time.Timer
+}
+
+func newPublisher(server *Server) *publisher {
+	p := &publisher{server: server}
+	server.store.Watch(p.changed)
+	return p
+}
+
+// subscribe adds a subscription to each EID's longest match, or its hole, and confirms them in one
+// Map-Notify. It returns the answers that must go in a Map-Reply instead.
+func (p *publisher) subscribe(r request, who signer, member bool, eids []wire.EID) (refused []wire.Record) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var confirmed []wire.Record
+	var added []*subscription
+	for _, eid := range eids {
+		// Looked up again under the lock, so that no change falls between the
+		// answer and the subscription.
+		answer := p.server.lookup(eid).Answer
+		old := p.find(answer.Record.EID, r.Sender.XTR)
+		switch {
+		case old != nil && r.Nonce <= old.nonce:
+			p.server.endpoint.drop(dropReplay, r.from)
+		case old == nil && p.count >= maxSubscriptions:
+			refused = append(refused, answer.records()...)
+		default:
+			sub := &subscription{eid: answer.Record.EID, xtr: r.Sender.XTR, to: r.replyTo, signer: who, nonce: r.Nonce}
+			p.replace(sub, lifeOf(answer.Record, member))
+			added, confirmed = append(added, sub), append(confirmed, answer.records()...)
+		}
+	}
+	if len(added) > 0 {
+		p.deliver(added, confirmed)
+	}
+	return refused
+}
+
+func lifeOf(rec wire.Record, member bool) time.Duration {
+	switch {
+	case member:
+		return min(rec.TTL.Duration(), subscriptionLife) + memberSubscriptionSlack
+	case rec.Negative():
+		return holeSubscriptionLife
+	default:
+		return subscriptionLife
+	}
+}
+
+// unsubscribes reports whether the request has the form that ends subscriptions.
+func (r request) unsubscribes() bool {
+	return r.Sender != nil && len(r.ITRRLOCs) == 1 && r.ITRRLOCs[0] == nil &&
+		slices.ContainsFunc(r.Queries, func(q wire.Query) bool { return q.Subscribe })
+}
+
+func (p *publisher) unsubscribe(r request, who signer, member bool, port uint16) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	life := subscriptionLife
+	if member {
+		life = memberSubscriptionSlack
+	}
+	var records []wire.Record
+	for _, q := range r.Queries {
+		eid := q.EID.AsGroup()
+		switch old := p.find(eid, r.Sender.XTR); {
+		case !q.Subscribe || eid.Kind() == wire.KindNone || old == nil && p.count >= maxSubscriptions:
+		case old != nil && r.Nonce <= old.nonce:
+			p.server.endpoint.drop(dropReplay, r.from)
+		default:
+			p.replace(&subscription{eid: eid, xtr: r.Sender.XTR, nonce: r.Nonce, ended: true}, life)
+			records = append(records, wire.Record{EID: q.EID})
+		}
+	}
+	if len(records) > 0 {
+		to := netip.AddrPortFrom(r.from.Addr(), port)
+		p.server.endpoint.sendEncoded(to, r.local)(who.seal(wire.MapNotify{Nonce: r.Nonce, Records: records}))
+	}
+}
+
+func (p *publisher) find(eid wire.EID, xtr wire.XTRID) *subscription {
+	subscribers, _ := p.topics.Get(eid)
+	return subscribers[xtr]
+}
+
+func (p *publisher) replace(sub *subscription, life time.Duration) {
+	if old := p.find(sub.eid, sub.xtr); old != nil {
+		p.remove(old)
+	}
+	subscribers, found := p.topics.Get(sub.eid)
+	if !found {
+		subscribers = map[wire.XTRID]*subscription{}
+		p.topics.Set(sub.eid, subscribers)
+	}
+	subscribers[sub.xtr] = sub
+	p.count, p.serial, sub.serial = p.count+1, p.serial+1, p.serial+1
+	sub.expiry = p.after(life, sub, func() { p.remove(sub) })
+}
+
+// after runs f under the lock, if sub is still in place by then.
+func (p *publisher) after(wait time.Duration, sub *subscription, f func()) *time.Timer {
+	return time.AfterFunc(wait, func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if p.find(sub.eid, sub.xtr) == sub {
+			f()
+		}
+	})
+}
+
+func (p *publisher) remove(sub *subscription) {
+	p.halt(sub)
+	sub.expiry.Stop()
+	subscribers, _ := p.topics.Get(sub.eid)
+	if delete(subscribers, sub.xtr); len(subscribers) == 0 {
+		p.topics.Delete(sub.eid)
+	}
+	p.count--
+}
+
+// halt stops what is being sent for sub, or waits to be.
+func (p *publisher) halt(sub *subscription) {
+	if sub.pacer != nil {
+		sub.pacer.Stop()
+	}
+	if sub.delivery != nil {
+		p.server.notifier.cancel(sub.delivery)
+	}
+	sub.pacer, sub.delivery = nil, nil
+}
+
+// changed queues a change for everyone whose subscription it touches.
+func (p *publisher) changed(change store.Change) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	eid := change.Record.EID
+	if p.count == 0 {
+		return
+	}
+	mutedUpTo := map[wire.XTRID]uint64{}
+	for _, subscribers := range p.topics.Covering(eid) {
+		for xtr, sub := range subscribers {
+			if sub.ended {
+				mutedUpTo[xtr] = max(mutedUpTo[xtr], sub.serial)
+			} else if sub.serial > mutedUpTo[xtr] {
+				p.queue(sub, eid)
+			}
+		}
+	}
+	for topic, subscribers := range p.topics.Inside(eid) {
+		for _, sub := range subscribers {
+			if topic != eid && !sub.ended {
+				p.queue(sub, topic)
+			}
+		}
+	}
+}
+
+func (p *publisher) queue(sub *subscription, eid wire.EID) {
+	if sub.unconfirmed == nil {
+		sub.unconfirmed = map[wire.EID]bool{}
+	}
+	sub.unconfirmed[eid] = true
+	if sub.pacer == nil {
+		sub.pacer = p.after(publishGap-time.Since(sub.sent), sub, func() { p.publish(sub) })
+	}
+}
+
+// publish sends all that the subscriber has not acknowledged, in place of any
+// earlier publication. So one that is lost or overtaken loses nothing.
+func (p *publisher) publish(sub *subscription) {
+	p.halt(sub)
+	var records []wire.Record
+	for _, eid := range slices.SortedFunc(maps.Keys(sub.unconfirmed), wire.EID.Compare) {
+		records = append(records, p.server.current(eid))
+	}
+	sub.nonce++
+	p.deliver([]*subscription{sub}, records)
+}
+
+// deliver sends one Map-Notify for subscriptions that share a subscriber and a nonce.
+func (p *publisher) deliver(subs []*subscription, records []wire.Record) {
+	first := subs[0]
+	var d *delivery
+	d = p.server.notifier.deliver(first.to, first.signer, first.nonce, records, func(acked bool) {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		for _, sub := range subs {
+			if sub.delivery == d {
+				p.settle(sub, acked)
+			}
+		}
+	})
+	for _, sub := range subs {
+		sub.delivery, sub.sent = d, time.Now()
+	}
+}
+
+func (p *publisher) settle(sub *subscription, acked bool) {
+	sub.delivery = nil
+	if acked {
+		if sub.pacer == nil {
+			sub.unconfirmed = nil
+		}
+		return
+	}
+	// Perhaps only the Acks were lost; then this lets the subscriber start again.
+	p.remove(sub)
+	farewell := wire.MapNotify{Nonce: sub.nonce, Records: []wire.Record{{EID: sub.eid, Action: wire.DropAuthFailure}}}
+	p.server.endpoint.sendEncoded(sub.to[0], netip.Addr{})(sub.signer.seal(farewell))
+}
+
+func (p *publisher) close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var all []*subscription
+	for _, subscribers := range p.topics.All() {
+		all = slices.AppendSeq(all, maps.Values(subscribers))
+	}
+	for _, sub := range all {
+		p.remove(sub)
+	}
+}

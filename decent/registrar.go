@@ -1,0 +1,271 @@
+package decent
+
+import (
+	"context"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent/store"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+)
+
+// RegistrarOptions adapt a [Registrar] to a seed-group. The zero value sends
+// plain Map-Registers. The functions are called with the registrar locked, except
+// for Contact, and must not block.
+type RegistrarOptions struct {
+	// Send replaces the control port as the way to a server.
+	Send func(message []byte, server netip.Addr)
+	// Lacks reports whether this node holds nothing that a server has registered.
+	// The server is then asked to register in return.
+	Lacks func(server netip.Addr) bool
+	// Contact is called when a server answers for the first time, or after a
+	// silence, and when an unknown one answers a multicast.
+	Contact func(server netip.Addr)
+	// MaxRetry returns how far apart the retries to a long-dead server may grow.
+	// The default is the minute of RFC 9301 §5.7.
+	MaxRetry func(server netip.Addr) time.Duration
+}
+
+// A Registrar keeps mappings registered with servers: it sends them in batches,
+// repeats each until a Map-Notify confirms it, and renews it every minute.
+//
+// A multicast address can stand for a server. What is sent to it counts as sent to
+// every other server too, and is repeated only to those that do not confirm it.
+type Registrar struct {
+	endpoint    *Endpoint
+	credentials credentials
+	options     RegistrarOptions
+
+	mu      sync.Mutex
+	links   map[netip.Addr]*link
+	due     map[*link]bool // have something to send
+	flusher *time.Timer
+	renewer *time.Timer
+	drained chan struct{} // made by Close; closed when nothing is worth waiting for
+	closed  bool
+}
+
+// NewRegistrar returns the registrar with which this node registers with other members.
+func (s *Server) NewRegistrar(options RegistrarOptions) *Registrar {
+	return newRegistrar(s.endpoint, s.credentials(), options)
+}
+
+func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *Registrar {
+	if options.Send == nil {
+		options.Send = func(message []byte, server netip.Addr) { endpoint.send(message, controlPort(server), netip.Addr{}) }
+	}
+	if options.MaxRetry == nil {
+		options.MaxRetry = func(netip.Addr) time.Duration { return time.Minute }
+	}
+	r := &Registrar{endpoint: endpoint, credentials: c, options: options, links: map[netip.Addr]*link{}, due: map[*link]bool{}}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	// The first period is cut at random, so that nodes started together drift apart.
+	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(RegisterInterval/4)), r.renew)
+	endpoint.handlers = append(endpoint.handlers, r.handle)
+	endpoint.clientKeys = append(endpoint.clientKeys, c.key)
+	return r
+}
+
+// after runs f under the lock, unless the registrar is closed by then.
+func (r *Registrar) after(wait time.Duration, f func()) *time.Timer {
+	return time.AfterFunc(wait, func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if !r.closed {
+			f()
+			r.checkDrained()
+		}
+	})
+}
+
+// Put registers reg with these servers, or withdraws it if its TTL is 0. Servers
+// of an address family that this node lacks are left out.
+func (r *Registrar) Put(reg store.Registration, servers ...netip.Addr) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, server := range servers {
+		l := r.links[server]
+		if r.drained != nil || !r.endpoint.CanReach(server) || reg.Record.TTL == 0 && (l == nil || l.items[ClaimOf(reg)] == nil) {
+			continue
+		}
+		if l == nil {
+			l = newLink(r, server)
+			r.links[server] = l
+		}
+		l.put(&reg)
+	}
+}
+
+// Forget stops talking to a server, and withdraws nothing from it.
+func (r *Registrar) Forget(server netip.Addr) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if l := r.links[server]; l != nil {
+		r.drop(l)
+	}
+}
+
+// Nudge says that a server has shown a sign of life. If it was silent, or if it
+// lacks this node's registrations, they are sent to it now.
+func (r *Registrar) Nudge(server netip.Addr, lacks bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if l := r.links[server]; l != nil && (l.silent() || lacks && len(l.flights) == 0) {
+		l.restart()
+	}
+}
+
+// Confirmed reports whether a server has answered, and not fallen silent since.
+func (r *Registrar) Confirmed(server netip.Addr) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	l := r.links[server]
+	return l != nil && l.up()
+}
+
+func (r *Registrar) drop(l *link) {
+	l.stopTimer()
+	delete(r.links, l.server)
+	delete(r.due, l)
+}
+
+// wake has a link flushed soon: not now, so that changes made together share a message.
+func (r *Registrar) wake(l *link) {
+	r.due[l] = true
+	if r.flusher == nil {
+		r.flusher = r.after(0, r.flush)
+	}
+}
+
+func (r *Registrar) flush() {
+	r.flusher = nil
+	for l := range r.due {
+		if l.server.IsMulticast() {
+			l.flush()
+		}
+	}
+	for l := range r.due {
+		l.flush()
+	}
+	clear(r.due)
+}
+
+func (r *Registrar) renew() {
+	for _, l := range r.links {
+		l.requeueAll()
+	}
+	r.renewer.Reset(RegisterInterval)
+}
+
+func (r *Registrar) handle(p packet) bool {
+	m, isNotify := p.message.(*wire.MapNotify)
+	if !isNotify || m.Ack {
+		return false
+	}
+	scheme, genuine := r.credentials.key.Verify(p.raw, m.Auth, m.Sender)
+	if !genuine {
+		return false
+	}
+	r.endpoint.strangers.forget(p.from.Addr())
+	records, found := splitNotes(m.Records)
+	if found.has(noteRestarted) {
+		ack := *m
+		ack.Ack = true
+		r.endpoint.sendEncoded(p.from, p.local)(r.credentials.key.SealNotify(ack, scheme))
+	}
+	contact, ours := r.notified(p.from, m.Nonce, records, found)
+	if contact.IsValid() && r.options.Contact != nil {
+		r.options.Contact(contact)
+	}
+	return ours
+}
+
+// notified takes in a genuine Map-Notify, and returns the server with which it
+// makes contact, if any.
+func (r *Registrar) notified(from netip.AddrPort, nonce uint64, records []wire.Record, found notes) (contact netip.Addr, ours bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed {
+		return contact, false
+	}
+	defer r.checkDrained()
+	l := r.links[from.Addr()]
+	if cookie, restarted := found.cookie(noteRestarted); restarted {
+		if l != nil {
+			l.challenged(cookie)
+		}
+		return contact, true
+	}
+	if l == nil || l.flight(nonce) == nil {
+		// A server with several addresses may answer from another one.
+		if l = r.senderOf(nonce); l == nil {
+			return contact, false
+		}
+	}
+	if l.server.IsMulticast() {
+		if found.has(noteSystem) {
+			return contact, true
+		}
+		return from.Addr(), true
+	}
+	wasUp := l.up()
+	if l.answered(nonce, records, found); l.up() && !wasUp {
+		contact = l.server
+	}
+	return contact, true
+}
+
+// senderOf returns the link that sent a nonce; the multicast link if it was shared.
+func (r *Registrar) senderOf(nonce uint64) (sender *link) {
+	for _, l := range r.links {
+		if l.flight(nonce) != nil && (sender == nil || l.server.IsMulticast()) {
+			sender = l
+		}
+	}
+	return sender
+}
+
+// Close withdraws everything, and waits until ctx ends for the servers that have
+// been answering to confirm it.
+func (r *Registrar) Close(ctx context.Context) {
+	r.mu.Lock()
+	drained := make(chan struct{})
+	r.drained = drained
+	for _, l := range r.links {
+		l.withdrawAll()
+	}
+	r.flush()
+	r.checkDrained()
+	r.mu.Unlock()
+
+	select {
+	case <-drained:
+	case <-ctx.Done():
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.shut()
+}
+
+func (r *Registrar) checkDrained() {
+	if r.drained == nil || r.closed {
+		return
+	}
+	for _, l := range r.links {
+		if l.worthWaitingFor {
+			return
+		}
+	}
+	close(r.drained)
+	r.shut()
+}
+
+func (r *Registrar) shut() {
+	r.closed = true
+	r.renewer.Stop()
+	for _, l := range r.links {
+		r.drop(l)
+	}
+}

@@ -1,0 +1,129 @@
+package decent
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+)
+
+// This file is the subscriber's side of publish/subscribe (RFC 9437).
+
+// feedSpan is the run of nonces that belongs to one subscription. A request's
+// nonce starts a run, and each publication adds one. So a publication's nonce
+// says which subscription it is for, and the next request's is always higher, as
+// §5 demands, with one counter to save instead of one for each EID.
+const feedSpan = 1 << 16
+
+// A feed is a subscription, as its subscriber sees it.
+type feed struct {
+	eid      wire.EID
+	server   netip.Addr
+	last     uint64
+	assembly assembly
+	expiry   *time.Timer
+}
+
+// feedNonce takes a stride of random length, to stay hard to guess.
+func (q *Requester) feedNonce() uint64 {
+	return q.endpoint.subscribeNonces.advance((1+random64()%4096)*feedSpan, feedSpan)
+}
+
+// Watch has f called with each record that a server publishes. Call it before
+// the endpoint starts.
+func (q *Requester) Watch(f func(wire.Record)) { q.watchers = append(q.watchers, f) }
+
+func (q *Requester) handlePublication(p packet, m *wire.MapNotify) bool {
+	scheme, genuine := q.credentials.key.Verify(p.raw, m.Auth, m.Sender)
+	if !genuine {
+		return false
+	}
+	changes, ack, ours := q.receive(m, p.from)
+	if ack {
+		answer := *m
+		answer.Ack = true
+		q.endpoint.sendEncoded(p.from, p.local)(q.credentials.key.SealNotify(answer, scheme))
+	}
+	for _, rec := range changes {
+		for _, watcher := range q.watchers {
+			watcher(rec)
+		}
+	}
+	return ours
+}
+
+// receive sorts a genuine Map-Notify into confirmation, publication and repeat.
+func (q *Requester) receive(m *wire.MapNotify, from netip.AddrPort) (changes []wire.Record, ack, ours bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	run := m.Nonce / feedSpan
+	if a := q.attempts[m.Nonce]; a != nil {
+		records, whole := a.assembly.add(m.Nonce, m.Records)
+		if !whole {
+			return nil, false, true
+		}
+		answer, found := q.conclude(m.Nonce, records, from)
+		if found {
+			q.follow(m.Nonce, answer)
+		}
+		return nil, found, true
+	}
+	f := q.subscriptions[run]
+	switch {
+	case f == nil:
+		// Unacknowledged, a subscription that we no longer want comes to an end.
+		return nil, false, false
+	case m.Nonce == f.last && len(m.Records) == 1 && m.Records[0].Action == wire.DropAuthFailure:
+		f.expiry.Stop()
+		delete(q.subscriptions, run)
+		return []wire.Record{{EID: f.eid}}, false, true
+	case m.Nonce <= f.last:
+		q.endpoint.drop(dropReplay, from)
+		return nil, m.Nonce == f.last, true // our Ack may have been lost
+	}
+	records, whole := f.assembly.add(m.Nonce, m.Records)
+	if whole {
+		f.last = m.Nonce
+	}
+	for _, rec := range records {
+		if rec.EID.Overlaps(f.eid) {
+			changes = append(changes, rec)
+		}
+	}
+	return changes, whole, true
+}
+
+// follow keeps a confirmed subscription for as long as its server does.
+func (q *Requester) follow(nonce uint64, answer Answer) {
+	run := nonce / feedSpan
+	q.subscriptions[run] = &feed{
+		eid: answer.Record.EID, server: answer.Server, last: nonce,
+		expiry: time.AfterFunc(lifeOf(answer.Record, true), func() {
+			q.mu.Lock()
+			defer q.mu.Unlock()
+			delete(q.subscriptions, run)
+		}),
+	}
+}
+
+// maxFarewells bounds the burst of a node that stops. The rest expire.
+const maxFarewells = 64
+
+// Close ends the subscriptions.
+func (q *Requester) Close() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	type topic struct {
+		eid    wire.EID
+		server netip.Addr
+	}
+	told := map[topic]bool{}
+	for _, f := range q.subscriptions {
+		f.expiry.Stop()
+		if t := (topic{f.eid, f.server}); !told[t] && len(told) < maxFarewells {
+			told[t] = true
+			q.send(f.server, q.feedNonce(), wire.Query{EID: f.eid, Subscribe: true}, []wire.Address{nil})
+		}
+	}
+	clear(q.subscriptions)
+}
