@@ -1,0 +1,105 @@
+package pull
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"sync"
+
+	"github.com/miekg/dns"
+)
+
+// maxUDPReply needs no fragments on any path (DNS Flag Day 2020).
+const maxUDPReply = 1232
+
+// A ZoneServer is an authoritative DNS server for one [Zone], on UDP and TCP.
+type ZoneServer struct {
+	addr    netip.AddrPort
+	servers []*dns.Server
+	serving sync.WaitGroup
+}
+
+// Serve starts to answer for the zone. Port 0 picks a free one.
+func (z Zone) Serve(listen netip.AddrPort) (*ZoneServer, error) {
+	tcp, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(listen))
+	if err != nil {
+		return nil, err
+	}
+	listen = netip.AddrPortFrom(listen.Addr(), tcp.Addr().(*net.TCPAddr).AddrPort().Port())
+	udp, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(listen))
+	if err != nil {
+		_ = tcp.Close() // the first error says more
+		return nil, err
+	}
+	s := &ZoneServer{addr: listen, servers: []*dns.Server{{Listener: tcp}, {PacketConn: udp}}}
+	for _, server := range s.servers {
+		// A server that has not started yet cannot be shut down.
+		started := make(chan struct{})
+		ready := sync.OnceFunc(func() { close(started) })
+		server.Handler, server.NotifyStartedFunc = dns.HandlerFunc(z.serveDNS), ready
+		s.serving.Go(func() {
+			defer ready()
+			_ = server.ActivateAndServe() // ends at Close
+		})
+		<-started
+	}
+	return s, nil
+}
+
+// Addr returns where the server listens.
+func (s *ZoneServer) Addr() netip.AddrPort { return s.addr }
+
+// Close stops the server.
+func (s *ZoneServer) Close() error {
+	var err error
+	for _, server := range s.servers {
+		err = errors.Join(err, server.Shutdown())
+	}
+	s.serving.Wait()
+	return err
+}
+
+func (z Zone) serveDNS(w dns.ResponseWriter, query *dns.Msg) {
+	reply, size := z.reply(query), dns.MinMsgSize
+	if edns := query.IsEdns0(); edns != nil {
+		if edns.Version() != 0 {
+			reply = new(dns.Msg).SetRcode(query, dns.RcodeBadVers)
+		}
+		reply.SetEdns0(maxUDPReply, false)
+		size = min(int(edns.UDPSize()), maxUDPReply)
+	}
+	if _, isTCP := w.LocalAddr().(*net.TCPAddr); isTCP {
+		size = dns.MaxMsgSize
+	}
+	reply.Truncate(size)
+	_ = w.WriteMsg(reply) // the client asks again
+}
+
+func (z Zone) reply(query *dns.Msg) *dns.Msg {
+	reply := new(dns.Msg).SetReply(query)
+	if query.Opcode != dns.OpcodeQuery || len(query.Question) != 1 {
+		reply.Rcode = dns.RcodeNotImplemented
+		return reply
+	}
+	q := query.Question[0]
+	name := dns.CanonicalName(q.Name)
+	if q.Qclass != dns.ClassINET || !dns.IsSubDomain(z.apex(), name) || q.Qtype == dns.TypeAXFR || q.Qtype == dns.TypeIXFR {
+		reply.Rcode = dns.RcodeRefused
+		return reply
+	}
+	reply.Authoritative = true
+	records, exists := z.lookup(name)
+	for _, rr := range records {
+		if rr.Header().Rrtype == q.Qtype || q.Qtype == dns.TypeANY {
+			rr.Header().Name = q.Name // resolvers check that the case comes back
+			reply.Answer = append(reply.Answer, rr)
+		}
+	}
+	if len(reply.Answer) == 0 {
+		reply.Ns = []dns.RR{z.soa()}
+	}
+	if !exists {
+		reply.Rcode = dns.RcodeNameError
+	}
+	return reply
+}
