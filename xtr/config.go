@@ -1,0 +1,212 @@
+package xtr
+
+import (
+	"cmp"
+	"net/netip"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/hashring"
+	"github.com/lisp-decent/lisp-decent/pull"
+	"github.com/lisp-decent/lisp-decent/push"
+)
+
+// Config is a node's settings. Its fields are the keys of the configuration file,
+// which docs/configuration.md describes. A zero field takes the key's default,
+// unless its comment says otherwise.
+type Config struct {
+	Name        string
+	Key         trust.Key
+	StateDir    string
+	RLOCs       []netip.Addr
+	EIDs        []wire.EID
+	Overlay     []wire.EID
+	LookupsFrom []netip.Prefix
+	LookupRate  int // 0 is no limit
+
+	Tunnel TunnelConfig
+
+	// One of Push, Pull and Provider is the node's mapping system; with none, it is
+	// a stand-alone Map-Server. Push may name Core or one of the others as its bootstrap.
+	Push     *PushConfig
+	Pull     *PullConfig
+	Provider *ProviderConfig
+	Core     *CoreConfig
+
+	Sites []decent.Site
+}
+
+// NoDevice is the device of a node that is only part of the mapping system.
+const NoDevice = "none"
+
+// Encryption says whether tunnelled packets are encrypted.
+type Encryption string
+
+// The values of Encryption.
+const (
+	EncryptionRequired Encryption = "required"
+	EncryptionOff      Encryption = "off"
+)
+
+// TunnelConfig is the section [tunnel].
+type TunnelConfig struct {
+	Device     string
+	Encryption Encryption
+	MTU        int
+	NoOffload  bool
+}
+
+// Transport is how a Map-Register reaches all of a seed-group.
+type Transport string
+
+// The values of Transport.
+const (
+	TransportRLE       Transport = "rle"
+	TransportMulticast Transport = "multicast"
+)
+
+// SystemKind names a kind of mapping system, and its section.
+type SystemKind string
+
+// The values of SystemKind.
+const (
+	SystemPush       SystemKind = "push"
+	SystemPull       SystemKind = "pull"
+	SystemProvider   SystemKind = "provider"
+	SystemCore       SystemKind = "core"
+	SystemStandalone SystemKind = "stand-alone"
+)
+
+// GroupConfig is what [push] and [core] have in common.
+type GroupConfig struct {
+	Group               push.Target
+	Seeds               []push.Target
+	Transport           Transport
+	MulticastInterfaces []string
+	MulticastTTL        int
+	NoSubscribe         bool
+	MembershipInterval  time.Duration
+	DNSServers          []netip.AddrPort
+	DNSRefresh          time.Duration
+}
+
+// PushConfig is the section [push].
+type PushConfig struct {
+	GroupConfig
+	Bootstrap SystemKind
+}
+
+// CoreConfig is the section [core]: a second seed-group, which holds member lists.
+type CoreConfig struct {
+	GroupConfig
+	Key trust.Key
+}
+
+// PullConfig is the section [pull].
+type PullConfig struct {
+	Suffix        string
+	Modulus       int
+	Hash          hashring.Hash
+	HashMask      int
+	LookupLengths map[wire.EID]int
+	DNSServers    []netip.AddrPort
+	DNSRefresh    time.Duration
+	Servers       [][]netip.Addr
+	Replicas      int
+	DNSListen     netip.AddrPort
+	NoSubscribe   bool
+	Auth          trust.Scheme
+	Key           trust.Key // only as a bootstrap
+}
+
+// Scheme returns how the system hashes EIDs.
+func (p *PullConfig) Scheme() hashring.Scheme {
+	return hashring.Scheme{Modulus: p.Modulus, Hash: p.Hash, Mask: p.HashMask, LookupLengths: p.LookupLengths}
+}
+
+// Zone returns the system's DNS zone.
+func (p *PullConfig) Zone() pull.Zone {
+	return pull.Zone{Suffix: p.Suffix, Modulus: p.Modulus, Servers: p.Servers, Replicas: p.Replicas, TTL: p.DNSRefresh}
+}
+
+// ProviderConfig is the section [provider].
+type ProviderConfig struct {
+	MapServers   []netip.Addr
+	MapResolvers []netip.Addr
+	Key          trust.Key
+	Auth         trust.Scheme
+	NoProxyReply bool
+	Subscribe    bool
+}
+
+const (
+	defaultStateDir   = "/var/lib/decent"
+	defaultLookupRate = 10_000
+	defaultDevice     = "lisp0"
+	// defaultMTU leaves, on a 1,500-byte IPv6 underlay, room for the headers of
+	// encryption too.
+	defaultMTU        = 1400
+	defaultReplicas   = 2
+	defaultDNSRefresh = 30 * time.Second
+	// A subscription lasts four minutes, and the look-up renews it.
+	defaultSubscribedInterval = 2 * time.Minute
+	defaultPollInterval       = time.Minute
+)
+
+// withDefaults returns a copy in which every zero field has its default.
+func (c Config) withDefaults() Config {
+	if c.Name == "" {
+		c.Name, _ = os.Hostname() // a node can do without a name
+	}
+	c.StateDir = cmp.Or(c.StateDir, defaultStateDir)
+	c.Tunnel.Device = cmp.Or(c.Tunnel.Device, defaultDevice)
+	c.Tunnel.Encryption = cmp.Or(c.Tunnel.Encryption, EncryptionRequired)
+	c.Tunnel.MTU = cmp.Or(c.Tunnel.MTU, defaultMTU)
+	if c.Push != nil {
+		c.Push = &PushConfig{c.Push.withDefaults(), c.Push.Bootstrap}
+	}
+	if c.Core != nil {
+		c.Core = &CoreConfig{c.Core.withDefaults(), c.Core.Key}
+	}
+	if c.Pull != nil {
+		c.Pull = new(*c.Pull)
+		c.Pull.Replicas = cmp.Or(c.Pull.Replicas, defaultReplicas)
+		c.Pull.DNSRefresh = cmp.Or(c.Pull.DNSRefresh, defaultDNSRefresh)
+	}
+	if c.Provider != nil {
+		c.Provider = new(*c.Provider)
+		if len(c.Provider.MapResolvers) == 0 {
+			c.Provider.MapResolvers = slices.Clone(c.Provider.MapServers)
+		}
+	}
+	return c
+}
+
+func (g GroupConfig) withDefaults() GroupConfig {
+	g.Transport = cmp.Or(g.Transport, TransportRLE)
+	g.MulticastTTL = cmp.Or(g.MulticastTTL, 1)
+	g.DNSRefresh = cmp.Or(g.DNSRefresh, defaultDNSRefresh)
+	if g.NoSubscribe {
+		g.MembershipInterval = cmp.Or(g.MembershipInterval, defaultPollInterval)
+	}
+	g.MembershipInterval = cmp.Or(g.MembershipInterval, defaultSubscribedInterval)
+	return g
+}
+
+// System returns the kind of the node's own mapping system.
+func (c *Config) System() SystemKind {
+	switch {
+	case c.Push != nil:
+		return SystemPush
+	case c.Pull != nil:
+		return SystemPull
+	case c.Provider != nil:
+		return SystemProvider
+	default:
+		return SystemStandalone
+	}
+}

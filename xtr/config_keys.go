@@ -1,0 +1,98 @@
+package xtr
+
+import (
+	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/hashring"
+)
+
+// This file lists the keys of the configuration file. The same lists serve to
+// read a file and to print the settings in effect.
+
+func (c *Config) settings() []setting {
+	return []setting{
+		text("name", &c.Name),
+		secret(&c.Key),
+		path("state-dir", &c.StateDir),
+		list("rlocs", &c.RLOCs, parseAddr),
+		list("eids", &c.EIDs, wire.ParseEID),
+		list("overlay", &c.Overlay, wire.ParseEID),
+		list("lookups-from", &c.LookupsFrom, parsePrefix),
+		number("lookup-rate", &c.LookupRate),
+		section("tunnel", &c.Tunnel, (*TunnelConfig).settings),
+		optionalSection("push", &c.Push, (*PushConfig).settings),
+		optionalSection("core", &c.Core, (*CoreConfig).settings),
+		optionalSection("pull", &c.Pull, (*PullConfig).settings),
+		optionalSection("provider", &c.Provider, (*ProviderConfig).settings),
+		sections("site", &c.Sites, siteSettings),
+		unavailable("ddt", "this release has no LISP-DDT; remove the section"),
+	}
+}
+
+func (t *TunnelConfig) settings() []setting {
+	return []setting{
+		text("device", &t.Device),
+		word("encryption", &t.Encryption),
+		positive("mtu", &t.MTU),
+		onByDefault("offload", &t.NoOffload),
+	}
+}
+
+func (g *GroupConfig) settings() []setting {
+	return []setting{
+		value("group", &g.Group, parseTarget),
+		list("seeds", &g.Seeds, parseTarget),
+		word("transport", &g.Transport),
+		list("multicast-interfaces", &g.MulticastInterfaces, func(name string) (string, error) { return name, nil }),
+		positive("multicast-ttl", &g.MulticastTTL),
+		onByDefault("subscribe", &g.NoSubscribe),
+		value("membership-interval", &g.MembershipInterval, parseDuration),
+		list("dns-servers", &g.DNSServers, parseDNSAddr),
+		value("dns-refresh", &g.DNSRefresh, parseDuration),
+	}
+}
+
+func (p *PushConfig) settings() []setting {
+	return append(p.GroupConfig.settings(), word("bootstrap", &p.Bootstrap))
+}
+
+func (c *CoreConfig) settings() []setting { return append(c.GroupConfig.settings(), secret(&c.Key)) }
+
+func (p *PullConfig) settings() []setting {
+	return []setting{
+		value("suffix", &p.Suffix, parseDNSName),
+		positive("modulus", &p.Modulus),
+		value("hash", &p.Hash, hashring.ParseHash),
+		number("hash-mask", &p.HashMask),
+		lookupLengths("lookup-lengths", &p.LookupLengths),
+		list("dns-servers", &p.DNSServers, parseDNSAddr),
+		value("dns-refresh", &p.DNSRefresh, parseDuration),
+		servers("servers", &p.Servers),
+		positive("replicas", &p.Replicas),
+		value("dns-listen", &p.DNSListen, parseDNSAddr),
+		onByDefault("subscribe", &p.NoSubscribe),
+		value("auth", &p.Auth, trust.ParseScheme),
+		secret(&p.Key),
+	}
+}
+
+func (p *ProviderConfig) settings() []setting {
+	return []setting{
+		list("map-servers", &p.MapServers, parseAddr),
+		list("map-resolvers", &p.MapResolvers, parseAddr),
+		secret(&p.Key),
+		value("auth", &p.Auth, trust.ParseScheme),
+		onByDefault("proxy-reply", &p.NoProxyReply),
+		boolean("subscribe", &p.Subscribe),
+	}
+}
+
+func siteSettings(s *decent.Site) []setting {
+	return []setting{
+		text("name", &s.Name),
+		secret(&s.Key),
+		list("eids", &s.EIDs, wire.ParseEID),
+		boolean("legacy", &s.Legacy),
+	}
+}

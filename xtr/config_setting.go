@@ -1,0 +1,243 @@
+package xtr
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/lisp-decent/lisp-decent/decent/trust"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/tomlfile"
+)
+
+// A setting ties one key of the file to its field.
+type setting struct {
+	read  func(from source)
+	print func(out *strings.Builder)
+}
+
+// A source is a table of the file being read.
+type source struct {
+	*tomlfile.Table
+	dir         string // that relative paths start from
+	skipSecrets bool
+}
+
+func (s source) in(t *tomlfile.Table) source { return source{t, s.dir, s.skipSecrets} }
+
+func (s source) resolve(path string) string {
+	if path == "" || filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(s.dir, path)
+}
+
+func (s source) readAll(settings []setting) {
+	for _, each := range settings {
+		each.read(s)
+	}
+}
+
+func printAll(out *strings.Builder, settings []setting) {
+	for _, each := range settings {
+		each.print(out)
+	}
+}
+
+// pair makes a setting that prints as key = value, unless show gives nothing.
+func pair(key string, read func(source), show func() string) setting {
+	return setting{read, func(out *strings.Builder) {
+		if shown := show(); shown != "" {
+			fmt.Fprintf(out, "%s = %s\n", key, shown)
+		}
+	}}
+}
+
+func quoted(text string) string {
+	if text == "" {
+		return ""
+	}
+	return strconv.Quote(text)
+}
+
+func text(key string, field *string) setting {
+	return pair(key, func(s source) { s.String(key, field) }, func() string { return quoted(*field) })
+}
+
+func path(key string, field *string) setting {
+	return pair(key, func(s source) {
+		s.String(key, field)
+		*field = s.resolve(*field)
+	}, func() string { return quoted(*field) })
+}
+
+// word is one of a few names, which Validate checks.
+func word[T ~string](key string, field *T) setting {
+	return value(key, field, func(name string) (T, error) { return T(strings.ToLower(name)), nil })
+}
+
+func number(key string, field *int) setting {
+	return pair(key, func(s source) { s.Int(key, field) }, func() string { return strconv.Itoa(*field) })
+}
+
+// positive is a number whose 0 would otherwise be taken for "the default".
+func positive(key string, field *int) setting {
+	return pair(key, func(s source) {
+		read := 1
+		if s.Int(key, &read); read < 1 {
+			s.Complain(key, "write a number of at least 1")
+		} else if s.Has(key) {
+			*field = read
+		}
+	}, func() string { return strconv.Itoa(*field) })
+}
+
+func boolean(key string, field *bool) setting {
+	return pair(key, func(s source) { s.Bool(key, field) }, func() string { return strconv.FormatBool(*field) })
+}
+
+func onByDefault(key string, off *bool) setting {
+	return pair(key, func(s source) {
+		on := true
+		s.Bool(key, &on)
+		*off = !on
+	}, func() string { return strconv.FormatBool(!*off) })
+}
+
+func value[T any](key string, field *T, parse func(string) (T, error)) setting {
+	return pair(key, func(s source) { tomlfile.Value(s.Table, key, field, parse) }, func() string {
+		if addr, isAddr := any(*field).(netip.AddrPort); isAddr && !addr.IsValid() {
+			return ""
+		}
+		return quoted(fmt.Sprint(*field))
+	})
+}
+
+func list[T any](key string, field *[]T, parse func(string) (T, error)) setting {
+	return shownList(key, field, parse, func(element T) string { return fmt.Sprint(element) })
+}
+
+func shownList[T any](key string, field *[]T, parse func(string) (T, error), show func(T) string) setting {
+	return pair(key, func(s source) { tomlfile.List(s.Table, key, field, parse) }, func() string {
+		var elements []string
+		for _, element := range *field {
+			elements = append(elements, strconv.Quote(show(element)))
+		}
+		return "[" + strings.Join(elements, ", ") + "]"
+	})
+}
+
+func servers(key string, field *[][]netip.Addr) setting {
+	return shownList(key, field, parseServer, func(addrs []netip.Addr) string { return strings.Trim(fmt.Sprint(addrs), "[]") })
+}
+
+func lookupLengths(key string, field *map[wire.EID]int) setting {
+	return pair(key, func(s source) {
+		ranges := s.Table.Table(key)
+		if ranges == nil {
+			return
+		}
+		*field = map[wire.EID]int{}
+		for _, name := range ranges.Keys() {
+			var length int
+			ranges.Int(name, &length)
+			if within, err := wire.ParseEID(name); err != nil {
+				ranges.Complain(name, err.Error())
+			} else {
+				(*field)[within] = length
+			}
+		}
+	}, func() string {
+		var pairs []string
+		for _, within := range slices.SortedFunc(maps.Keys(*field), wire.EID.Compare) {
+			pairs = append(pairs, fmt.Sprintf(" %q = %d", within, (*field)[within]))
+		}
+		return "{" + strings.Join(pairs, ",") + " }"
+	})
+}
+
+// secret is the pair of keys "key" and "key-file".
+func secret(field *trust.Key) setting {
+	return pair("key", func(s source) {
+		var inline, file string
+		s.Exact("key", &inline)
+		s.String("key-file", &file)
+		switch {
+		case s.skipSecrets:
+		case s.Has("key") && s.Has("key-file"):
+			s.Complain("key-file", "write either key or key-file, not both")
+		case inline != strings.TrimSpace(inline):
+			s.Complain("key", "it starts or ends with a space, which is easily lost on another node; remove that")
+		case file != "":
+			*field = readKeyFile(s, s.resolve(file))
+		default:
+			*field = trust.NewKey(inline)
+		}
+	}, func() string {
+		if field.IsZero() {
+			return ""
+		}
+		return quoted(field.String())
+	})
+}
+
+func readKeyFile(s source, path string) trust.Key {
+	contents, err := os.ReadFile(path)
+	if err == nil {
+		contents, err = tomlfile.Decode(contents)
+	}
+	key := strings.TrimSpace(string(contents))
+	if err != nil {
+		s.Complain("key-file", fmt.Sprintf("%v; name a text file that holds the key and that this user may read", err))
+	} else if key == "" || strings.Contains(key, "\n") {
+		s.Complain("key-file", path+" must hold the key, alone on one line")
+	}
+	return trust.NewKey(key)
+}
+
+func section[T any](key string, field *T, settings func(*T) []setting) setting {
+	return setting{func(s source) {
+		if t := s.Table.Table(key); t != nil {
+			s.in(t).readAll(settings(field))
+		}
+	}, func(out *strings.Builder) {
+		fmt.Fprintf(out, "\n[%s]\n", key)
+		printAll(out, settings(field))
+	}}
+}
+
+func optionalSection[T any](key string, field **T, settings func(*T) []setting) setting {
+	return setting{func(s source) {
+		if s.Has(key) {
+			*field = new(T)
+		}
+		section(key, *field, settings).read(s)
+	}, func(out *strings.Builder) {
+		if *field != nil {
+			section(key, *field, settings).print(out)
+		}
+	}}
+}
+
+func sections[T any](key string, field *[]T, settings func(*T) []setting) setting {
+	return setting{func(s source) {
+		for _, t := range s.Tables(key) {
+			var element T
+			s.in(t).readAll(settings(&element))
+			*field = append(*field, element)
+		}
+	}, func(out *strings.Builder) {
+		for i := range *field {
+			section("["+key+"]", &(*field)[i], settings).print(out)
+		}
+	}}
+}
+
+func unavailable(key, why string) setting {
+	return setting{func(s source) { s.Refuse(key, why) }, func(*strings.Builder) {}}
+}

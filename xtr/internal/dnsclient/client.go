@@ -1,0 +1,153 @@
+// Package dnsclient looks up the addresses of mapping servers, seeds and groups.
+package dnsclient
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/miekg/dns"
+)
+
+const (
+	resolvConf = "/etc/resolv.conf"
+	// timeout is for one exchange with one server.
+	timeout = 1500 * time.Millisecond
+	// udpSize needs no fragments on any path.
+	udpSize = 1232
+)
+
+// A Client asks DNS servers directly, so that it learns each record's TTL.
+// It implements decent.DNS.
+type Client struct {
+	// Servers are asked in order, starting with the last that answered. If there
+	// are none, those in /etc/resolv.conf are.
+	Servers []netip.AddrPort
+
+	preferred atomic.Int32
+}
+
+// LookupAddrs returns the A and AAAA records of a name. It needs both answers: half
+// of a server set would send registrations and look-ups to different places.
+func (c *Client) LookupAddrs(ctx context.Context, name string) ([]netip.Addr, time.Duration, error) {
+	servers, err := c.servers()
+	first := int(c.preferred.Load())
+	for i := range servers {
+		chosen := (first + i) % len(servers)
+		var found records
+		if found, err = askBoth(ctx, servers[chosen], name); err == nil {
+			c.preferred.Store(int32(chosen))
+			return found.addrs, found.ttl, nil
+		}
+		err = fmt.Errorf("%v: %w", servers[chosen], err)
+	}
+	return nil, 0, fmt.Errorf("look up %s: %w", name, err)
+}
+
+// servers reads the host's file each time, since a laptop's changes as it moves.
+func (c *Client) servers() ([]netip.AddrPort, error) {
+	if len(c.Servers) > 0 {
+		return c.Servers, nil
+	}
+	config, err := dns.ClientConfigFromFile(resolvConf)
+	if err != nil {
+		return nil, err
+	}
+	var servers []netip.AddrPort
+	for _, host := range config.Servers {
+		if server, err := netip.ParseAddrPort(net.JoinHostPort(host, config.Port)); err == nil {
+			servers = append(servers, server)
+		}
+	}
+	if len(servers) == 0 {
+		return nil, errors.New(resolvConf + " names no server; set dns-servers")
+	}
+	return servers, nil
+}
+
+type records struct {
+	addrs []netip.Addr
+	ttl   time.Duration
+}
+
+func askBoth(ctx context.Context, server netip.AddrPort, name string) (records, error) {
+	var replies [2]*dns.Msg
+	var errs [2]error
+	var asking sync.WaitGroup
+	for i, kind := range []uint16{dns.TypeA, dns.TypeAAAA} {
+		asking.Go(func() { replies[i], errs[i] = ask(ctx, server, name, kind) })
+	}
+	asking.Wait()
+	found := records{ttl: 24 * time.Hour}
+	for i, reply := range replies {
+		if errs[i] != nil {
+			return records{}, errs[i]
+		}
+		for _, rr := range reply.Answer { // a resolver has followed any CNAME
+			found.ttl = min(found.ttl, time.Duration(rr.Header().Ttl)*time.Second)
+			if addr, ok := addressIn(rr); ok {
+				found.addrs = append(found.addrs, addr)
+			}
+		}
+	}
+	if len(found.addrs) == 0 {
+		return records{}, errors.New("the name has no A or AAAA record")
+	}
+	return found, nil
+}
+
+func addressIn(rr dns.RR) (netip.Addr, bool) {
+	var ip net.IP
+	switch rr := rr.(type) {
+	case *dns.A:
+		ip = rr.A
+	case *dns.AAAA:
+		ip = rr.AAAA
+	}
+	addr, ok := netip.AddrFromSlice(ip)
+	return addr.Unmap(), ok
+}
+
+func ask(ctx context.Context, server netip.AddrPort, name string, kind uint16) (*dns.Msg, error) {
+	query := new(dns.Msg).SetQuestion(dns.Fqdn(name), kind).SetEdns0(udpSize, false)
+	reply, err := exchange(ctx, "udp", server, query)
+	if reply != nil && reply.Truncated {
+		reply, err = exchange(ctx, "tcp", server, query)
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case reply.Rcode == dns.RcodeNameError:
+		return nil, errors.New("no such name")
+	case reply.Rcode != dns.RcodeSuccess:
+		return nil, errors.New("the server says " + rcodeName(reply.Rcode))
+	default:
+		return reply, nil
+	}
+}
+
+func exchange(ctx context.Context, network string, server netip.AddrPort, query *dns.Msg) (*dns.Msg, error) {
+	client := dns.Client{Net: network, Timeout: timeout}
+	conn, err := client.DialContext(ctx, server.String())
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	// The library heeds a context's deadline, but not its cancellation.
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	reply, _, err := client.ExchangeWithConnContext(ctx, query, conn)
+	return reply, err
+}
+
+func rcodeName(rcode int) string {
+	if name, known := dns.RcodeToString[rcode]; known {
+		return name
+	}
+	return strconv.Itoa(rcode)
+}

@@ -1,0 +1,88 @@
+// Package tun makes a Linux TUN device with a queue for each core and with
+// segmentation offload, and gives it addresses and routes.
+package tun
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+const clonePath = "/dev/net/tun"
+
+// A Device lasts until it is closed or the process ends, however it ends. The
+// kernel then removes its addresses and routes with it.
+type Device struct {
+	Name   string
+	Queues []*Queue
+	// Offload reports whether the device passes TCP in packets of up to 64 KB.
+	Offload bool
+}
+
+// Open makes a device, which must not exist yet.
+func Open(name string, queues int, offload bool) (*Device, error) {
+	d := &Device{Name: name}
+	for i := range queues {
+		fd, err := attach(name, i == 0)
+		if err != nil {
+			d.Close()
+			return nil, explain(name, err)
+		}
+		queue, err := newQueue(fd, name)
+		if err != nil {
+			d.Close()
+			return nil, err
+		}
+		d.Queues = append(d.Queues, queue)
+	}
+	if fd := d.Queues[0].fd; offload {
+		const tcp, udp = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6, unix.TUN_F_USO4 | unix.TUN_F_USO6
+		// UDP segmentation needs Linux 6.2.
+		d.Offload = unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp|udp) == nil || unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp) == nil
+	}
+	return d, nil
+}
+
+func attach(name string, create bool) (int, error) {
+	request, err := unix.NewIfreq(name)
+	if err != nil {
+		return 0, err
+	}
+	flags := uint16(unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR | unix.IFF_MULTI_QUEUE)
+	if create {
+		flags |= unix.IFF_TUN_EXCL
+	}
+	request.SetUint16(flags)
+	fd, err := unix.Open(clonePath, unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return 0, err
+	}
+	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
+		_ = unix.Close(fd) // nothing was written
+		return 0, err
+	}
+	return fd, nil
+}
+
+func explain(name string, err error) error {
+	const mappingOnly = `or set device = "none" in [tunnel] to run without one`
+	switch {
+	case errors.Is(err, os.ErrPermission):
+		return fmt.Errorf("making the tunnel device %s needs root or CAP_NET_ADMIN; run with sudo, %s (%w)", name, mappingOnly, err)
+	case errors.Is(err, os.ErrNotExist), errors.Is(err, unix.ENODEV):
+		return fmt.Errorf("this host has no %s; load the tun module or pass the device to the container, %s (%w)", clonePath, mappingOnly, err)
+	case errors.Is(err, unix.EBUSY):
+		return fmt.Errorf("a device named %s exists already; stop the node that has it, or set another device in [tunnel] (%w)", name, err)
+	default:
+		return fmt.Errorf("make the tunnel device %s: %w", name, err)
+	}
+}
+
+// Close removes the device. Nothing may be using its queues.
+func (d *Device) Close() {
+	for _, queue := range d.Queues {
+		_ = queue.file.Close() // a device has nothing to flush
+	}
+}

@@ -1,0 +1,124 @@
+package xtr
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/pull"
+	"github.com/lisp-decent/lisp-decent/push"
+)
+
+// maxListed bounds the lists of mappings in a [Status].
+const maxListed = 1000
+
+// Status is what a running node knows, and what is wrong.
+type Status struct {
+	Name          string           `json:"name"`
+	XTRID         string           `json:"xtr_id"`
+	UptimeSeconds int64            `json:"uptime_seconds"`
+	RLOCs         []netip.Addr     `json:"rlocs"`
+	EIDs          []wire.EID       `json:"eids"`
+	Problems      []decent.Problem `json:"problems"`
+	SystemStatus
+	// Core is the system that bootstraps a seed-group.
+	Core    *SystemStatus            `json:"core,omitempty"`
+	Devices []DeviceStatus           `json:"devices"`
+	Drops   map[decent.Reason]uint64 `json:"drops"`
+}
+
+// SystemStatus is a node's part in one mapping system.
+type SystemStatus struct {
+	System        SystemKind                  `json:"system"`
+	Pull          *PullStatus                 `json:"pull,omitempty"`
+	Push          *push.GroupStatus           `json:"push,omitempty"`
+	Registrations []decent.RegistrationStatus `json:"registrations"`
+	// Mappings is what the node holds as a Map-Server, or 1,000 of MappingCount.
+	Mappings     []Mapping `json:"mappings"`
+	MappingCount int       `json:"mapping_count"`
+}
+
+// PullStatus is what a node knows of a pull system.
+type PullStatus struct {
+	Suffix  string             `json:"suffix"`
+	Modulus int                `json:"modulus"`
+	Indexes []pull.IndexStatus `json:"indexes"`
+}
+
+// DeviceStatus describes the tunnel device of one instance-ID.
+type DeviceStatus struct {
+	Name       string       `json:"name"`
+	InstanceID uint32       `json:"instance_id"`
+	Offload    bool         `json:"offload"`
+	MapCache   []CacheEntry `json:"map_cache"` // up to 1,000
+}
+
+// A CacheEntry says where the node sends packets for a block of addresses.
+type CacheEntry struct {
+	Mapping
+	ExpiresSeconds int64 `json:"expires_seconds"`
+}
+
+// Status returns a snapshot.
+func (n *Node) Status() Status {
+	c := &n.config
+	s := Status{
+		Name: c.Name, XTRID: n.endpoint.ID().String(), UptimeSeconds: int64(time.Since(n.started).Seconds()),
+		RLOCs: slices.Clone(c.RLOCs), EIDs: orEmpty(c.EIDs), Problems: orEmpty(n.endpoint.Problems()),
+		Devices: n.devices(), Drops: n.endpoint.Drops().Snapshot(),
+	}
+	s.SystemStatus = n.systemStatus(c.System(), n.system, n.server, n.group, &s.Problems)
+	if n.core != nil {
+		s.Core = new(n.systemStatus(c.Push.Bootstrap, n.core, n.coreServer, n.coreGroup, &s.Problems))
+	}
+	if n.state != nil && n.state.Err() != nil {
+		s.Problems = append(s.Problems, decent.Problem{
+			Code: "state-not-saved", Message: fmt.Sprintf("the state in %s cannot be saved: %v", c.StateDir, n.state.Err()),
+			Fix: "make room on that disk, or make it writable",
+		})
+	}
+	if c.lacksEncryption() {
+		s.Problems = append(s.Problems, noEncryption)
+	}
+	return s
+}
+
+func (n *Node) systemStatus(kind SystemKind, system decent.System, server *decent.Server, group *push.System, problems *[]decent.Problem) SystemStatus {
+	reported := system.Status()
+	s := SystemStatus{System: kind, Registrations: orEmpty(reported.Registrations), Mappings: []Mapping{}}
+	if server != nil {
+		*problems = append(*problems, server.Problems()...)
+		s.MappingCount = server.Store().Len()
+		for _, mapping := range server.Store().List(maxListed) {
+			s.Mappings = append(s.Mappings, newMapping(mapping.Record))
+		}
+	}
+	*problems = append(*problems, reported.Problems...)
+	if kind == SystemPull {
+		s.Pull = &PullStatus{n.config.Pull.Suffix, n.config.Pull.Modulus, orEmpty(n.pull.Indexes())}
+	}
+	if group != nil {
+		s.Push = new(group.Group())
+	}
+	return s
+}
+
+func (n *Node) devices() []DeviceStatus {
+	devices := []DeviceStatus{}
+	if n.tunnel == nil {
+		return devices
+	}
+	for _, d := range n.tunnel.Status(maxListed) {
+		device := DeviceStatus{Name: d.Name, InstanceID: d.Instance, Offload: d.Offload, MapCache: []CacheEntry{}}
+		for _, e := range d.Cache {
+			entry := CacheEntry{newMapping(e.Record), int64(max(time.Until(e.Expires), 0).Seconds())}
+			entry.EID = e.Block
+			device.MapCache = append(device.MapCache, entry)
+		}
+		devices = append(devices, device)
+	}
+	return devices
+}

@@ -1,0 +1,119 @@
+package xtr
+
+import (
+	"cmp"
+
+	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/pull"
+	"github.com/lisp-decent/lisp-decent/push"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/dnsclient"
+)
+
+// joinSystems makes the node's mapping system, and the one that bootstraps it.
+func (n *Node) joinSystems() (err error) {
+	c := &n.config
+	var own []wire.Record
+	for _, eid := range c.EIDs {
+		own = append(own, n.endpoint.Registration(eid).Record)
+	}
+	n.endpoint.AnswerFor(own, c.System() == SystemProvider, c.LookupRate)
+	if err := n.joinCore(); err != nil {
+		return err
+	}
+	config := n.serverConfig(c.Key)
+	config.Overlay, config.Sites = c.Overlay, c.Sites
+	if c.System() == SystemPull {
+		config.Scheme = c.Pull.Auth
+	}
+	// A provider's client resolves for others only if it has sites of its own.
+	if c.System() == SystemProvider && len(c.Sites) == 0 {
+		n.system = n.newProvider()
+		return nil
+	}
+	n.server = decent.NewServer(n.endpoint, config)
+	switch c.System() {
+	case SystemPush:
+		if n.group, err = n.newGroup(n.server, c.Push.GroupConfig, n.core); err == nil {
+			n.system = n.group
+		}
+	case SystemPull:
+		n.system = n.newPull(n.server)
+	case SystemProvider:
+		provider := n.newProvider()
+		n.system = provider
+		n.server.Serve(provider.Role())
+	default:
+		n.system = decent.NewStandalone(n.server)
+	}
+	return err
+}
+
+// joinCore makes the system in which a seed-group finds its members. It has a
+// server and a store of its own, so it learns none of the group's mappings.
+func (n *Node) joinCore() (err error) {
+	c := &n.config
+	if c.Push == nil {
+		return nil
+	}
+	newServer := func(key trust.Key, scheme trust.Scheme) *decent.Server {
+		config := n.serverConfig(key)
+		config.Core, config.Scheme = true, scheme
+		n.coreServer = decent.NewServer(n.endpoint, config)
+		return n.coreServer
+	}
+	switch c.Push.Bootstrap {
+	case SystemCore:
+		if n.coreGroup, err = n.newGroup(newServer(c.Core.Key, trust.Standard), c.Core.GroupConfig, nil); err == nil {
+			n.core = n.coreGroup
+		}
+	case SystemPull:
+		n.core = n.newPull(newServer(c.Pull.Key, c.Pull.Auth))
+	case SystemProvider:
+		n.core = n.newProvider()
+	default:
+	}
+	return err
+}
+
+func (n *Node) serverConfig(key trust.Key) decent.ServerConfig {
+	return decent.ServerConfig{Key: key, LookupsFrom: n.config.LookupsFrom, LookupRate: n.config.LookupRate}
+}
+
+func (n *Node) newGroup(server *decent.Server, g GroupConfig, core decent.System) (*push.System, error) {
+	config := push.Config{
+		Group: g.Group, Seeds: g.Seeds, Core: core, SendData: n.sendData,
+		Subscribe: !g.NoSubscribe, Interval: g.MembershipInterval, DNS: n.options.DNS, Refresh: g.DNSRefresh,
+	}
+	if g.Transport == TransportMulticast {
+		config.Multicast = &push.Multicast{Interfaces: g.MulticastInterfaces, TTL: g.MulticastTTL}
+	}
+	switch {
+	case config.DNS != nil:
+	case len(g.DNSServers) > 0:
+		config.DNS = &dnsclient.Client{Servers: g.DNSServers}
+	default:
+		config.DNS = dnsclient.Host{}
+	}
+	return push.New(server, config)
+}
+
+func (n *Node) newPull(server *decent.Server) *pull.System {
+	p := n.config.Pull
+	config := pull.Config{Zone: p.Zone(), Scheme: p.Scheme(), DNS: n.options.DNS, Refresh: p.DNSRefresh, Subscribe: !p.NoSubscribe}
+	// A node that makes the zone itself needs no DNS, unless it is told of some.
+	if config.DNS == nil && (len(p.Servers) == 0 || len(p.DNSServers) > 0) {
+		config.DNS = &dnsclient.Client{Servers: p.DNSServers}
+	}
+	n.pull = pull.New(server, config)
+	return n.pull
+}
+
+func (n *Node) newProvider() *decent.Provider {
+	p := n.config.Provider
+	return decent.NewProvider(n.endpoint, decent.ProviderConfig{
+		MapServers: p.MapServers, MapResolvers: p.MapResolvers, Key: cmp.Or(p.Key, n.config.Key),
+		Scheme: p.Auth, AnswerItself: p.NoProxyReply, Subscribe: p.Subscribe,
+	})
+}
