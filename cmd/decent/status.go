@@ -1,0 +1,141 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/xtr"
+)
+
+// maxRows keeps each list on a screen or two; --json has more.
+const maxRows = 50
+
+func newStatusCommand(file *string) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Say what the running node knows, and what is wrong",
+		Args:  cobra.NoArgs,
+	}
+	asJSON := addJSONFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		client, err := clientOf(*file)
+		if err != nil {
+			return err
+		}
+		status, err := client.Status(cmd.Context())
+		if err != nil {
+			return err
+		}
+		return show(cmd, *asJSON, status, renderStatus)
+	}
+	return cmd
+}
+
+func renderStatus(w io.Writer, s xtr.Status) {
+	fmt.Fprintf(w, "%s, up for %v\n", s.Name, time.Duration(s.UptimeSeconds)*time.Second)
+	fmt.Fprintf(w, "  EIDs\t%s\n  RLOCs\t%s\n", join(s.EIDs), join(s.RLOCs))
+	if len(s.Problems) > 0 {
+		fmt.Fprintln(w, "\nProblems")
+	}
+	for _, p := range s.Problems[:min(len(s.Problems), maxRows)] {
+		fmt.Fprintf(w, "  ! %s\n    Fix: %s\n", plain(p.Message), p.Fix)
+	}
+	renderSystem(w, "Mapping system", s.SystemStatus)
+	if s.Core != nil {
+		renderSystem(w, "Bootstrap", *s.Core)
+	}
+	for _, d := range s.Devices {
+		title := "Map-cache of " + d.Name
+		if !d.Offload {
+			title += " (without offloads, so slower)"
+		}
+		table(w, title, d.MapCache, len(d.MapCache), func(e xtr.CacheEntry) string {
+			return fmt.Sprintf("%s\t%d s left", mappingRow(e.Mapping), e.ExpiresSeconds)
+		})
+	}
+	if len(s.Drops) > 0 {
+		table(w, "Dropped packets", slices.Sorted(maps.Keys(s.Drops)), len(s.Drops), func(reason decent.Reason) string {
+			return fmt.Sprintf("%s\t%d", reason, s.Drops[reason])
+		})
+	}
+}
+
+func renderSystem(w io.Writer, title string, s xtr.SystemStatus) {
+	var rows []string
+	title += ": " + string(s.System)
+	if s.Pull != nil {
+		title += fmt.Sprintf(", modulus %d", s.Pull.Modulus)
+		for _, index := range s.Pull.Indexes {
+			row := index.Name + "\t" + join(index.Servers)
+			if index.Serving {
+				row += " (this node serves it)"
+			}
+			rows = append(rows, row)
+		}
+	}
+	if s.Push != nil && s.Push.Group.IsValid() {
+		title += fmt.Sprintf(", group %v, %d members", s.Push.Group, len(s.Push.Members))
+	}
+	fmt.Fprintf(w, "\n%s\n", title)
+	printRows(w, rows, len(rows))
+	if rows = registrationRows(s.Registrations); len(rows) > 0 {
+		fmt.Fprintln(w, "\nRegistrations")
+		printRows(w, rows, len(rows))
+	}
+	if s.System != xtr.SystemProvider || s.MappingCount > 0 {
+		table(w, "Mappings held here", s.Mappings, s.MappingCount, mappingRow)
+	}
+}
+
+// registrationRows makes one row of all the servers at which an EID is in one state.
+func registrationRows(all []decent.RegistrationStatus) []string {
+	const maxNamed = 4
+	var labels []string
+	servers := map[string][]string{}
+	for _, r := range all {
+		label := fmt.Sprintf("%s\t%s", plain(r.EID.String()), r.State)
+		if servers[label] == nil {
+			labels = append(labels, label)
+		}
+		servers[label] = append(servers[label], r.Server.String())
+	}
+	for i, label := range labels {
+		if n := len(servers[label]); n > maxNamed {
+			labels[i] += fmt.Sprintf("\t%d servers", n)
+		} else {
+			labels[i] += "\t" + join(servers[label])
+		}
+	}
+	return labels
+}
+
+func mappingRow(m xtr.Mapping) string {
+	if m.Action != "" {
+		return plain(m.EID.String()) + "\tnot mapped"
+	}
+	return plain(m.EID.String()) + "\t" + join(m.RLOCs)
+}
+
+func table[T any](w io.Writer, title string, items []T, total int, row func(T) string) {
+	fmt.Fprintf(w, "\n%s\n", title)
+	rows := []string{"none"}
+	for i, item := range items {
+		rows = append(rows[:i], row(item))
+	}
+	printRows(w, rows, total)
+}
+
+func printRows(w io.Writer, rows []string, total int) {
+	for _, row := range rows[:min(len(rows), maxRows)] {
+		fmt.Fprintf(w, "  %s\n", row)
+	}
+	if total > maxRows {
+		fmt.Fprintf(w, "  and %d more\n", total-maxRows)
+	}
+}
