@@ -25,6 +25,8 @@ const (
 	steadyRetry = 15 * time.Second
 	retryAgeing = 60
 
+	// downAfter is how many timeouts in a row are more than bad luck.
+	downAfter = 3
 	// maxDemands is how many challenges in a row are met without waiting.
 	maxDemands = 3
 )
@@ -68,7 +70,7 @@ func newLink(r *Registrar, server netip.Addr) *link {
 	return &link{registrar: r, server: server, items: map[Claim]*item{}, flights: map[uint64]*flight{}}
 }
 
-func (l *link) up() bool     { return !l.confirmed.IsZero() && !l.silent() }
+func (l *link) up() bool     { return !l.confirmed.IsZero() && l.timeouts < downAfter }
 func (l *link) silent() bool { return l.timeouts > 0 }
 
 func (l *link) put(reg *store.Registration) {
@@ -123,7 +125,7 @@ func (l *link) restart() {
 }
 
 func (l *link) withdrawAll() {
-	l.worthWaitingFor = l.timeouts < 2 && !l.confirmed.IsZero()
+	l.worthWaitingFor = l.up()
 	l.timeouts = 0
 	for _, it := range l.items {
 		l.put(new(Withdrawal(*it.reg)))

@@ -106,6 +106,7 @@ func rejoin(all []wire.Record) []wire.Record {
 	var records []wire.Record
 	for _, piece := range all {
 		if len(records) == 0 || records[len(records)-1].EID != piece.EID {
+			piece.Locators = slices.Clone(piece.Locators) // its message may yet be acknowledged
 			records = append(records, piece)
 			continue
 		}
@@ -114,7 +115,7 @@ func rejoin(all []wire.Record) []wire.Record {
 			if tail, continues := locator.Address.(wire.RLE); continues && len(rec.Locators) > 0 {
 				last := &rec.Locators[len(rec.Locators)-1]
 				if head, isList := last.Address.(wire.RLE); isList {
-					last.Address = append(head, tail...)
+					last.Address = slices.Concat(head, tail)
 					continue
 				}
 			}

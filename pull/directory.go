@@ -13,10 +13,10 @@ import (
 )
 
 const (
-	// prefetchLimit is the largest modulus for which all names are always
-	// followed. Beyond it a node follows only those in use, so that its cost does
-	// not grow with the network.
-	prefetchLimit = 16
+	// Up to these moduli, a client and a server always follow all names. Beyond,
+	// they follow only those in use, so that the cost does not grow with the network.
+	clientPrefetch = 16
+	serverPrefetch = 256
 	// idleLimit is how long an index stays in use after its last look-up.
 	idleLimit = 10 * time.Minute
 	// maxQueries bounds the DNS look-ups under way.
@@ -29,6 +29,7 @@ type directory struct {
 	endpoint *decent.Endpoint
 	moved    func(index int, grace time.Duration)
 	queries  chan struct{}
+	started  time.Time
 
 	ctx       context.Context
 	cancel    context.CancelFunc
@@ -40,6 +41,8 @@ type directory struct {
 
 type entry struct {
 	servers      []netip.Addr
+	former       []netip.Addr // left out by the last change
+	changed      time.Time
 	err          error // of the latest look-up
 	interval     time.Duration
 	servingSince time.Time
@@ -50,13 +53,13 @@ type entry struct {
 }
 
 func newDirectory(config Config, endpoint *decent.Endpoint, moved func(int, time.Duration)) *directory {
-	d := &directory{config: config, endpoint: endpoint, moved: moved, queries: make(chan struct{}, maxQueries), entries: map[int]*entry{}}
+	d := &directory{config: config, endpoint: endpoint, moved: moved, started: time.Now(), queries: make(chan struct{}, maxQueries), entries: map[int]*entry{}}
 	d.ctx, d.cancel = context.WithCancel(context.Background())
 	return d
 }
 
-func (d *directory) prefetch() {
-	if d.config.Zone.Modulus <= prefetchLimit {
+func (d *directory) prefetch(limit int) {
+	if d.config.Zone.Modulus <= limit {
 		for index := range d.config.Zone.Modulus {
 			d.hold(index, +1)
 		}
@@ -73,6 +76,9 @@ func (d *directory) use(index int) *entry {
 			d.set(e, own)
 			if d.config.DNS == nil {
 				close(e.tried)
+				if !e.servingSince.IsZero() { // its own zone never changes
+					e.servingSince = d.started
+				}
 			}
 		}
 		if d.config.DNS != nil && d.ctx.Err() == nil {
@@ -120,7 +126,10 @@ func (d *directory) update(index int, e *entry, result decent.DNSResult) bool {
 }
 
 func (d *directory) set(e *entry, servers []netip.Addr) {
-	e.servers = servers
+	if !slices.Equal(e.servers, servers) {
+		e.former = slices.DeleteFunc(slices.Clone(e.servers), func(old netip.Addr) bool { return slices.Contains(servers, old) })
+		e.servers, e.changed = servers, time.Now()
+	}
 	if !slices.ContainsFunc(servers, d.endpoint.IsLocal) {
 		e.servingSince = time.Time{}
 	} else if e.servingSince.IsZero() {
@@ -169,6 +178,17 @@ func (d *directory) await(ctx context.Context, index int) ([]netip.Addr, error) 
 		return nil, e.err
 	}
 	return e.servers, nil
+}
+
+// formerServers returns the servers that an index has lost so lately that some
+// registrants may not know yet.
+func (d *directory) formerServers(index int) []netip.Addr {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if e := d.use(index); time.Since(e.changed) < 2*e.interval {
+		return e.former
+	}
+	return nil
 }
 
 // hurry has an index's name looked up again soon.

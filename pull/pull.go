@@ -7,6 +7,7 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
+	"sync"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
@@ -28,6 +29,9 @@ type Config struct {
 	// Subscribe asks servers to publish changes to what this node has looked up.
 	Subscribe bool
 }
+
+// formerPatience is the wait for a server that DNS has just dropped. It may be dead.
+const formerPatience = 500 * time.Millisecond
 
 // System is a node's part in a pull system. It is a server for the indexes whose
 // names have one of its RLOCs, and a client for all.
@@ -52,8 +56,12 @@ func New(server *decent.Server, config Config) *System {
 	s.placements = newPlacements(s)
 	s.directory = newDirectory(config, server.Endpoint(), s.placements.moved)
 	server.SetMembership("pull")
-	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: s.registrar.Nudge})
-	s.directory.prefetch()
+	becomeServer := sync.OnceFunc(func() { s.directory.prefetch(serverPrefetch) })
+	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: func(member netip.Addr, hello bool) {
+		becomeServer()
+		s.registrar.Nudge(member, hello)
+	}})
+	s.directory.prefetch(clientPrefetch)
 	return s
 }
 
@@ -96,6 +104,13 @@ func (s *System) ask(ctx context.Context, eid wire.EID) (decent.Answer, error) {
 	}
 	if err != nil {
 		return decent.Answer{}, fmt.Errorf("%s: %w", s.config.Zone.Name(index), err)
+	}
+	if former := s.directory.formerServers(index); answer.Provisional() && len(former) > 0 {
+		ctx, cancel := context.WithTimeout(ctx, formerPatience)
+		defer cancel()
+		if old, err := s.requester.Lookup(ctx, eid, former); err == nil && !old.Record.Negative() && old.Outranks(answer) {
+			answer = old
+		}
 	}
 	// Our own servers clip their answers, but an ETR or lispers.net does not.
 	return answer.Clip(eid, s.config.Scheme.Scope(eid)), nil

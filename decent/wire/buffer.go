@@ -90,7 +90,8 @@ func (w *writer) sized(what string, b []byte) {
 	w.raw(b)
 }
 
-func flag[T ~uint8 | ~uint16 | ~uint32](set bool, mask T) T {
+// when returns mask if set, and otherwise 0.
+func when[T ~uint8 | ~uint16 | ~uint32](set bool, mask T) T {
 	if set {
 		return mask
 	}

@@ -36,14 +36,14 @@ const (
 
 // Append appends the encoded header to dst.
 func (h DataHeader) Append(dst []byte) []byte {
-	first := uint32(h.KeyID&3)<<24 | flag(h.HasLocatorStatus, dataLocatorStatus) | flag(h.HasInstance, dataInstance)
+	first := uint32(h.KeyID&3)<<24 | when(h.HasLocatorStatus, dataLocatorStatus) | when(h.HasInstance, dataInstance)
 	switch {
 	case h.HasNonce:
-		first |= dataNonce | flag(h.EchoRequest, dataEcho) | h.Nonce&max24
+		first |= dataNonce | when(h.EchoRequest, dataEcho) | h.Nonce&max24
 	case h.HasVersions:
 		first |= dataVersions | uint32(h.SourceVersion&maxMapVersion)<<12 | uint32(h.DestVersion&maxMapVersion)
 	}
-	second := flag(h.HasLocatorStatus, h.LocatorStatus)
+	second := when(h.HasLocatorStatus, h.LocatorStatus)
 	if h.HasInstance {
 		second = h.Instance<<8 | second&0xff
 	}
@@ -66,6 +66,6 @@ func DecodeDataHeader(b []byte) (DataHeader, error) {
 	if h.HasInstance {
 		h.Instance, second = second>>8, second&0xff
 	}
-	h.LocatorStatus = flag(h.HasLocatorStatus, second)
+	h.LocatorStatus = when(h.HasLocatorStatus, second)
 	return h, nil
 }

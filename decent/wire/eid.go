@@ -170,7 +170,7 @@ func (e EID) Compare(other EID) int {
 	return cmp.Or(
 		cmp.Compare(e.instance, other.instance),
 		cmp.Compare(e.kind, other.kind),
-		cmp.Compare(flag[uint8](e.is6, 1), flag[uint8](other.is6, 1)),
+		cmp.Compare(when[uint8](e.is6, 1), when[uint8](other.is6, 1)),
 		bytes.Compare(e.addr[:], other.addr[:]),
 		strings.Compare(e.rest, other.rest),
 		cmp.Compare(e.bits, other.bits),

@@ -18,7 +18,7 @@ const (
 // AppendBinary implements [Message].
 func (m *Encapsulated) AppendBinary(dst []byte) ([]byte, error) {
 	w := writer{out: dst}
-	w.u32(uint32(TypeEncapsulated)<<28 | flag(len(m.Security) > 0, bit(ecmHasSecurity)) | flag(m.DDT, bit(ecmDDT)))
+	w.u32(uint32(TypeEncapsulated)<<28 | when(len(m.Security) > 0, bit(ecmHasSecurity)) | when(m.DDT, bit(ecmDDT)))
 	w.raw(m.Security)
 	return m.Inner.AppendBinary(w.out)
 }

@@ -80,7 +80,7 @@ func (a Geo) wrapped() Address { return a.Address }
 func (a Geo) encode(w *writer) {
 	defer w.endLCAF(w.beginLCAF(lcafGeo, 0))
 	for _, angle := range []Angle{a.Latitude, a.Longitude} {
-		w.u16(flag[uint16](angle.Positive, 0x8000) | uint16(w.within("degrees", int(angle.Degrees), 0x7fff)))
+		w.u16(when[uint16](angle.Positive, 0x8000) | uint16(w.within("degrees", int(angle.Degrees), 0x7fff)))
 		w.u8(angle.Minutes)
 		w.u8(angle.Seconds)
 	}
@@ -105,7 +105,7 @@ func (a SecurityKey) wrapped() Address { return a.Address }
 
 func (a SecurityKey) encode(w *writer) {
 	defer w.endLCAF(w.beginLCAF(lcafSecurityKey, 0))
-	w.raw([]byte{uint8(w.within("key count", len(a.Keys), 0xff)), 0, a.Algorithm, flag[uint8](a.Revoked, 1)})
+	w.raw([]byte{uint8(w.within("key count", len(a.Keys), 0xff)), 0, a.Algorithm, when[uint8](a.Revoked, 1)})
 	for _, key := range a.Keys {
 		w.sized("key length", key)
 	}
@@ -132,7 +132,7 @@ type JSON struct {
 func (a JSON) wrapped() Address { return a.Address }
 
 func (a JSON) encode(w *writer) {
-	defer w.endLCAF(w.beginLCAF(lcafJSON, flag[uint8](a.Binary, 1)))
+	defer w.endLCAF(w.beginLCAF(lcafJSON, when[uint8](a.Binary, 1)))
 	w.sized("JSON length", a.Document)
 	w.address(a.Address)
 }

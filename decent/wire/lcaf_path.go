@@ -43,7 +43,7 @@ type ExplicitPath []Hop
 func (a ExplicitPath) encode(w *writer) {
 	defer w.endLCAF(w.beginLCAF(lcafExplicitPath, 0))
 	for _, hop := range a {
-		w.u16(flag[uint16](hop.Lookup, 4) | flag[uint16](hop.Probe, 2) | flag[uint16](hop.Strict, 1))
+		w.u16(when[uint16](hop.Lookup, 4) | when[uint16](hop.Probe, 2) | when[uint16](hop.Strict, 1))
 		w.address(hop.Address)
 	}
 }

@@ -78,7 +78,7 @@ type flagSet []struct {
 
 func (set flagSet) pack() (word uint32) {
 	for _, f := range set {
-		word |= flag(*f.field, bit(f.position))
+		word |= when(*f.field, bit(f.position))
 	}
 	return word
 }

@@ -126,12 +126,12 @@ func (w *writer) record(rec Record) {
 	w.u32(uint32(rec.TTL))
 	w.u8(uint8(w.within("locator count", len(rec.Locators), 0xff)))
 	w.u8(rec.EID.bits)
-	w.u16(uint16(w.within("action", int(rec.Action), 7))<<13 | flag(rec.Authoritative, recordAuthoritative))
+	w.u16(uint16(w.within("action", int(rec.Action), 7))<<13 | when(rec.Authoritative, recordAuthoritative))
 	w.u16(uint16(w.within("map-version", int(rec.Version), maxMapVersion)))
 	w.address(rec.EID.Address())
 	for _, l := range rec.Locators {
 		w.out = append(w.out, l.Priority, l.Weight, l.MulticastPriority, l.MulticastWeight)
-		w.u16(flag(l.Local, locatorLocal) | flag(l.Probed, locatorProbed) | flag(l.Reachable, locatorReachable))
+		w.u16(when(l.Local, locatorLocal) | when(l.Probed, locatorProbed) | when(l.Reachable, locatorReachable))
 		w.address(l.Address)
 	}
 }

@@ -61,7 +61,7 @@ func (m *MapRegister) flags() flagSet {
 // AppendBinary implements [Message].
 func (m *MapRegister) AppendBinary(dst []byte) ([]byte, error) {
 	w := writer{out: dst}
-	w.header(TypeMapRegister, m.flags().pack()|flag(m.Sender != nil, bit(registerHasSender)), len(m.Records), m.Nonce)
+	w.header(TypeMapRegister, m.flags().pack()|when(m.Sender != nil, bit(registerHasSender)), len(m.Records), m.Nonce)
 	w.auth(m.Auth)
 	w.records(m.Records)
 	w.sender(m.Sender)
@@ -101,7 +101,7 @@ func (m *MapNotify) AppendBinary(dst []byte) ([]byte, error) {
 	if m.Ack {
 		t = TypeMapNotifyAck
 	}
-	w.header(t, flag(m.Sender != nil, bit(notifyHasSender)), len(m.Records), m.Nonce)
+	w.header(t, when(m.Sender != nil, bit(notifyHasSender)), len(m.Records), m.Nonce)
 	w.auth(m.Auth)
 	w.records(m.Records)
 	w.sender(m.Sender)

@@ -20,7 +20,7 @@ func (m *MapReply) flags() flagSet { return flagSet{{4, &m.Probe}, {5, &m.EchoNo
 // AppendBinary implements [Message].
 func (m *MapReply) AppendBinary(dst []byte) ([]byte, error) {
 	w := writer{out: dst}
-	w.header(TypeMapReply, m.flags().pack()|flag(len(m.Security) > 0, bit(replyHasSecurity)), len(m.Records), m.Nonce)
+	w.header(TypeMapReply, m.flags().pack()|when(len(m.Security) > 0, bit(replyHasSecurity)), len(m.Records), m.Nonce)
 	w.records(m.Records)
 	w.raw(m.Security)
 	return w.out, w.err

@@ -44,7 +44,7 @@ func (m *MapRequest) flags() flagSet {
 // AppendBinary implements [Message].
 func (m *MapRequest) AppendBinary(dst []byte) ([]byte, error) {
 	w := writer{out: dst}
-	flags := m.flags().pack() | flag(m.Mapping != nil, bit(requestHasMapping)) | flag(m.Sender != nil, bit(requestHasSender))
+	flags := m.flags().pack() | when(m.Mapping != nil, bit(requestHasMapping)) | when(m.Sender != nil, bit(requestHasSender))
 	flags |= w.within("count of further ITR-RLOCs", len(m.ITRRLOCs)-1, maxITRRLOCs-1) << 8
 	w.header(TypeMapRequest, flags, len(m.Queries), m.Nonce)
 	w.address(m.SourceEID)
@@ -52,7 +52,7 @@ func (m *MapRequest) AppendBinary(dst []byte) ([]byte, error) {
 		w.address(rloc)
 	}
 	for _, q := range m.Queries {
-		w.u8(flag[uint8](q.Subscribe, querySubscribe))
+		w.u8(when[uint8](q.Subscribe, querySubscribe))
 		w.u8(q.EID.bits)
 		w.address(q.EID.Address())
 	}

@@ -86,7 +86,7 @@ func (c *Cache) finish(addr netip.Addr, l *lookup, answer decent.Answer, err err
 	// A server too new to know better is no reason to cut off a working flow.
 	unsure := err != nil || answer.Provisional() && rec.Negative()
 	switch old := l.refreshes; {
-	case unsure && old != nil && c.holds(old):
+	case unsure && old != nil && old.Record.TTL > 0 && c.holds(old):
 		block, rec, life = old.Block, old.Record, retryLife
 	case err != nil || !block.Covers(host):
 		block, rec, life = host, wire.Record{EID: host, Action: wire.SendMapRequest}, briefLife
