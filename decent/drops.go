@@ -27,6 +27,7 @@ const (
 	dropLookupDenied   Reason = "lookup-not-allowed"
 	dropLookupRate     Reason = "lookup-rate"
 	dropUnexpected     Reason = "unexpected-message"
+	dropLate           Reason = "late-or-unasked-answer"
 	dropWrongAnswer    Reason = "answer-for-another-eid"
 	dropNoReplyPath    Reason = "no-usable-itr-rloc"
 	dropLoop           Reason = "forwarding-loop"

@@ -211,6 +211,9 @@ func (e *Endpoint) whyUnclaimed(p packet) Reason {
 		if !m.Ack && !slices.ContainsFunc(e.clientKeys, fits) {
 			return dropAuthentication
 		}
+		return dropLate
+	case *wire.MapReply:
+		return dropLate
 	}
 	return dropUnexpected
 }

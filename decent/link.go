@@ -185,6 +185,10 @@ func (l *link) send(batch []*item) {
 		Nonce:  r.endpoint.registerNonces.next(),
 		Sender: &wire.Sender{XTR: r.endpoint.id, Site: r.credentials.siteID()},
 	}
+	if !r.credentials.scheme.IsStandard() && first.Owner.Origin == 0 {
+		// An older server takes the bit at its word, and the batch is one record.
+		m.Merge = m.Merge && shareable(first.Record.EID.AsGroup())
+	}
 	for _, it := range batch {
 		m.Records = append(m.Records, it.reg.Record)
 	}

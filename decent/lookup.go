@@ -83,7 +83,7 @@ func (s *Server) handleLookup(p packet, ecm *wire.Encapsulated) bool {
 	case !s.endpoint.IsLocal(p.from.Addr()) && !s.lookups.allow(p.from.Addr()):
 		s.endpoint.drop(dropLookupRate, p.from)
 	case known && r.unsubscribes():
-		s.publisher.unsubscribe(r, who, member, ecm.Inner.From.Port())
+		s.publisher.unsubscribe(r, who, ecm.Inner.From.Port())
 	case len(r.replyTo) == 0:
 		s.endpoint.drop(dropNoReplyPath, p.from)
 	default:

@@ -49,7 +49,8 @@ type subscription struct {
 	// their EID within a wider subscription that is older (RFC 9437 §5).
 	ended bool
 
-	unconfirmed map[wire.EID]bool // changes that the subscriber has not acknowledged
+	unsent      map[wire.EID]bool
+	unconfirmed []wire.EID // sent, but not acknowledged
 	delivery    *delivery
 	sent        time.Time
 	pacer       *time.Timer // set while a publication waits for its turn
@@ -108,13 +109,9 @@ func (r request) unsubscribes() bool {
 		slices.ContainsFunc(r.Queries, func(q wire.Query) bool { return q.Subscribe })
 }
 
-func (p *publisher) unsubscribe(r request, who signer, member bool, port uint16) {
+func (p *publisher) unsubscribe(r request, who signer, port uint16) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	life := subscriptionLife
-	if member {
-		life = memberSubscriptionSlack
-	}
 	var records []wire.Record
 	for _, q := range r.Queries {
 		eid := q.EID.AsGroup()
@@ -123,7 +120,7 @@ func (p *publisher) unsubscribe(r request, who signer, member bool, port uint16)
 		case old != nil && r.Nonce <= old.nonce:
 			p.server.endpoint.drop(dropReplay, r.from)
 		default:
-			p.replace(&subscription{eid: eid, xtr: r.Sender.XTR, nonce: r.Nonce, ended: true}, life)
+			p.replace(&subscription{eid: eid, xtr: r.Sender.XTR, nonce: r.Nonce, ended: true}, subscriptionLife)
 			records = append(records, wire.Record{EID: q.EID})
 		}
 	}
@@ -212,10 +209,10 @@ func (p *publisher) changed(change store.Change) {
 }
 
 func (p *publisher) queue(sub *subscription, eid wire.EID) {
-	if sub.unconfirmed == nil {
-		sub.unconfirmed = map[wire.EID]bool{}
+	if sub.unsent == nil {
+		sub.unsent = map[wire.EID]bool{}
 	}
-	sub.unconfirmed[eid] = true
+	sub.unsent[eid] = true
 	if sub.pacer == nil {
 		sub.pacer = p.after(publishGap-time.Since(sub.sent), sub, func() { p.publish(sub) })
 	}
@@ -225,8 +222,12 @@ func (p *publisher) queue(sub *subscription, eid wire.EID) {
 // earlier publication. So one that is lost or overtaken loses nothing.
 func (p *publisher) publish(sub *subscription) {
 	p.halt(sub)
+	for _, eid := range sub.unconfirmed {
+		sub.unsent[eid] = true
+	}
+	sub.unconfirmed, sub.unsent = slices.SortedFunc(maps.Keys(sub.unsent), wire.EID.Compare), nil
 	var records []wire.Record
-	for _, eid := range slices.SortedFunc(maps.Keys(sub.unconfirmed), wire.EID.Compare) {
+	for _, eid := range sub.unconfirmed {
 		records = append(records, p.server.current(eid))
 	}
 	sub.nonce++
@@ -254,9 +255,7 @@ func (p *publisher) deliver(subs []*subscription, records []wire.Record) {
 func (p *publisher) settle(sub *subscription, acked bool) {
 	sub.delivery = nil
 	if acked {
-		if sub.pacer == nil {
-			sub.unconfirmed = nil
-		}
+		sub.unconfirmed = nil
 		return
 	}
 	// Perhaps only the Acks were lost; then this lets the subscriber start again.

@@ -52,10 +52,15 @@ func (s *Server) handleRegister(p packet, m *wire.MapRegister) bool {
 		if demand == nil {
 			s.endpoint.drop(dropReplay, p.from)
 		} else {
+			// One of our own nodes meets the demand at once, and is forgotten below.
+			if !member {
+				s.unlisted.add(p.from.Addr(), "")
+			}
 			notify(*demand)
 		}
 		return true
 	}
+	s.unlisted.forget(p.from.Addr())
 	allowed := s.allowed(who, records, p.from)
 	if verdict == trust.Fresh {
 		s.apply(m, ownerOf(who, m, found, member, p.from.Addr()), who, allowed)
@@ -207,9 +212,14 @@ func stored(reg store.Registration) store.Registration {
 	// host or a name is in one place: a node that takes one over must not share
 	// its traffic with the dead node that had it.
 	if own := !reg.Owner.Outside && reg.Owner.Origin == 0; own {
-		reg.Merge = reg.Merge && (rec.EID.Kind() == wire.KindGroup || rec.EID.Kind() == wire.KindIP && !rec.EID.IsHost())
+		reg.Merge = reg.Merge && shareable(rec.EID)
 	}
 	return reg
+}
+
+// shareable reports whether several members can have an EID at once.
+func shareable(eid wire.EID) bool {
+	return eid.Kind() == wire.KindGroup || eid.Kind() == wire.KindIP && !eid.IsHost()
 }
 
 // announceRestart asks those who were registered before this process started to

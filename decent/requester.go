@@ -116,7 +116,7 @@ func (s *search) ask(server netip.Addr, subscribe bool) {
 	s.mu.Lock()
 	s.attempts[nonce] = &attempt{eid: s.eid, server: server, answers: s.answers}
 	s.mu.Unlock()
-	s.send(server, nonce, wire.Query{EID: s.eid, Subscribe: subscribe}, s.itrRLOCs(server))
+	s.send(server, nonce, wire.Query{EID: s.eid, Subscribe: subscribe})
 }
 
 // await collects answers until enough says so or the time is up. It reports
@@ -201,8 +201,8 @@ func (q *Requester) itrRLOCs(server netip.Addr) []wire.Address {
 	return rlocs
 }
 
-func (q *Requester) send(server netip.Addr, nonce uint64, query wire.Query, itrRLOCs []wire.Address) {
-	m := wire.MapRequest{Nonce: nonce, ITRRLOCs: itrRLOCs, Queries: []wire.Query{query}}
+func (q *Requester) send(server netip.Addr, nonce uint64, query wire.Query) {
+	m := wire.MapRequest{Nonce: nonce, ITRRLOCs: q.itrRLOCs(server), Queries: []wire.Query{query}}
 	if q.credentials.server != nil || q.subscribes {
 		m.Sender = &wire.Sender{XTR: q.endpoint.id, Site: q.credentials.siteID()}
 	}

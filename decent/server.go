@@ -78,7 +78,7 @@ type Server struct {
 	resolving   singleflight.Group
 	resolverCap chan struct{}
 
-	refused, foreigners sightings
+	refused, foreigners, unlisted sightings
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc
@@ -183,6 +183,13 @@ func (s *Server) Problems() []Problem {
 			Code:    "eid-not-allowed",
 			Message: fmt.Sprintf("%v tries to register %s, which it may not", addr, eid),
 			Fix:     "correct its EIDs, or add the prefix to overlay (for a member) or to its [[site]]",
+		})
+	}
+	for addr := range s.unlisted.recent() {
+		problems = append(problems, Problem{
+			Code:    "not-a-site",
+			Message: fmt.Sprintf("%v has this network's key, but does not answer a member's challenge, so its registrations are ignored", addr),
+			Fix:     "list that router as a [[site]] with legacy = true",
 		})
 	}
 	for addr := range s.foreigners.recent() {

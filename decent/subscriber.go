@@ -18,7 +18,6 @@ const feedSpan = 1 << 16
 // A feed is a subscription, as its subscriber sees it.
 type feed struct {
 	eid      wire.EID
-	server   netip.Addr
 	last     uint64
 	assembly assembly
 	expiry   *time.Timer
@@ -97,7 +96,7 @@ func (q *Requester) receive(m *wire.MapNotify, from netip.AddrPort) (changes []w
 func (q *Requester) follow(nonce uint64, answer Answer) {
 	run := nonce / feedSpan
 	q.subscriptions[run] = &feed{
-		eid: answer.Record.EID, server: answer.Server, last: nonce,
+		eid: answer.Record.EID, last: nonce,
 		expiry: time.AfterFunc(lifeOf(answer.Record, true), func() {
 			q.mu.Lock()
 			defer q.mu.Unlock()
@@ -106,24 +105,13 @@ func (q *Requester) follow(nonce uint64, answer Answer) {
 	}
 }
 
-// maxFarewells bounds the burst of a node that stops. The rest expire.
-const maxFarewells = 64
-
-// Close ends the subscriptions.
+// Close forgets the subscriptions. Their servers do so too within minutes, or at
+// the next publication that goes unacknowledged.
 func (q *Requester) Close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	type topic struct {
-		eid    wire.EID
-		server netip.Addr
-	}
-	told := map[topic]bool{}
 	for _, f := range q.subscriptions {
 		f.expiry.Stop()
-		if t := (topic{f.eid, f.server}); !told[t] && len(told) < maxFarewells {
-			told[t] = true
-			q.send(f.server, q.feedNonce(), wire.Query{EID: f.eid, Subscribe: true}, []wire.Address{nil})
-		}
 	}
 	clear(q.subscriptions)
 }

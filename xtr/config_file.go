@@ -21,7 +21,7 @@ func LoadConfigWithoutSecrets(path string) (Config, error) { return load(path, t
 func load(path string, skipSecrets bool) (Config, error) {
 	raw, err := os.ReadFile(path)
 	if errors.Is(err, os.ErrNotExist) {
-		return Config{}, fmt.Errorf("there is no configuration file %s (%w)", path, os.ErrNotExist)
+		return Config{}, fmt.Errorf("the configuration %w: %s", os.ErrNotExist, path)
 	}
 	if err != nil {
 		return Config{}, err

@@ -138,10 +138,7 @@ func servers(key string, field *[][]netip.Addr) setting {
 
 func lookupLengths(key string, field *map[wire.EID]int) setting {
 	return pair(key, func(s source) {
-		ranges := s.Table.Table(key)
-		if ranges == nil {
-			return
-		}
+		ranges := s.Section(key)
 		*field = map[wire.EID]int{}
 		for _, name := range ranges.Keys() {
 			var length int
@@ -202,9 +199,7 @@ func readKeyFile(s source, path string) trust.Key {
 
 func section[T any](key string, field *T, settings func(*T) []setting) setting {
 	return setting{func(s source) {
-		if t := s.Table.Table(key); t != nil {
-			s.in(t).readAll(settings(field))
-		}
+		s.in(s.Section(key)).readAll(settings(field))
 	}, func(out *strings.Builder) {
 		fmt.Fprintf(out, "\n[%s]\n", key)
 		printAll(out, settings(field))
@@ -213,10 +208,10 @@ func section[T any](key string, field *T, settings func(*T) []setting) setting {
 
 func optionalSection[T any](key string, field **T, settings func(*T) []setting) setting {
 	return setting{func(s source) {
-		if s.Has(key) {
-			*field = new(T)
+		read := new(T)
+		if section(key, read, settings).read(s); s.Has(key) {
+			*field = read
 		}
-		section(key, *field, settings).read(s)
 	}, func(out *strings.Builder) {
 		if *field != nil {
 			section(key, *field, settings).print(out)

@@ -133,7 +133,7 @@ func TestNegativeRepliesHaveTheWidestPrefixAndTheTTLOfTheirKind(t *testing.T) { 
 }
 
 func TestAReplyFillsOutAPrefixWithAllThatIsInsideIt(t *testing.T) { // RFC 9301 §5.5
-	standAlone(t, func(t *testing.T, _ *node, branch *router) {
+	standAlone(t, func(_ *testing.T, _ *node, branch *router) {
 		branch.register("2001:db8::/32", "2001:db8:1::/48", "2001:db8:1:1::/64")
 		brief := record("2001:db8:1:2::/64", rloc(19))
 		brief.TTL = 4
@@ -254,7 +254,8 @@ func TestMalformedMessagesAreDroppedAndCountedByReason(t *testing.T) {
 			"unknown-message-type":   with(register, 0, 0xe0),
 			"bad-checksum":           with(r.query("10.9.0.1"), 36, 0xff),
 			"malformed":              with(r.query("10.9.0.1"), 4, 0x55),
-			"unexpected-message":     r.must((&wire.MapReply{}).AppendBinary(nil)),
+			"late-or-unasked-answer": r.must((&wire.MapReply{}).AppendBinary(nil)),
+			"unexpected-message":     r.request(wire.MapRequest{Probe: true}),
 			"no-usable-itr-rloc":     r.request(wire.MapRequest{ITRRLOCs: []wire.Address{nil}, Queries: []wire.Query{{EID: eid("10.9.0.1")}}}),
 		} {
 			r.wantSilence(message)

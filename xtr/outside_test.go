@@ -2,6 +2,7 @@ package xtr_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -135,4 +136,26 @@ func TestAReplyForAnotherEIDIsNotTakenAtItsWord(t *testing.T) {
 			client.wantAnswer("10.200.0.1", want)
 		})
 	}
+}
+
+func TestARouterWithTheMembersKeyThatMeetsNoChallengeIsReported(t *testing.T) {
+	standAlone(t, func(t *testing.T, server *node, _ *router) {
+		foreign := server.w.router(8, networkKey)
+		if got := describe(foreign.exchange(foreign.proxyRegister(record(host(8), rloc(8))))); !strings.Contains(got, "'challenge'") {
+			t.Errorf("got %s", got)
+		}
+		server.wantHeld("")
+		server.wantProblem("not-a-site", "192.0.2.8")
+	})
+}
+
+func TestAnOlderServerIsNotAskedToMergeAHost(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		w.serve(rloc(1))
+		server := w.router(1, networkKey)
+		w.start(2, pullSection+`auth = "sha256"`)
+		if m := server.receive(time.Second).(*wire.MapRegister); m.Merge || len(m.Auth.MAC) != 32 {
+			t.Errorf("got %+v", m)
+		}
+	})
 }

@@ -44,9 +44,9 @@ func (w *world) converge(limit time.Duration, nodes map[int]*node, members ...in
 	}
 }
 
-func numbers(first, last int) []int {
+func upTo(last int) []int {
 	var all []int
-	for n := first; n <= last; n++ {
+	for n := 1; n <= last; n++ {
 		all = append(all, n)
 	}
 	return all
@@ -66,7 +66,7 @@ func TestJoiningAndLeavingTakeUnderASecond(t *testing.T) {
 		nodes := w.startAll(8, settings)
 		time.Sleep(10 * time.Minute)
 		nodes[9] = w.start(9, settings)
-		w.converge(time.Second, nodes, numbers(1, 9)...)
+		w.converge(time.Second, nodes, upTo(9)...)
 		go nodes[4].stop()
 		w.converge(time.Second, nodes, 1, 2, 3, 5, 6, 7, 8, 9)
 		time.Sleep(10 * time.Minute)
@@ -83,7 +83,7 @@ func TestARestartedMemberHasEverythingBackAtOnce(t *testing.T) {
 				nodes[3].disk = disk
 			}
 			nodes[3].restart()
-			w.converge(time.Second, nodes, numbers(1, 5)...)
+			w.converge(time.Second, nodes, upTo(5)...)
 		}
 	})
 }
@@ -163,7 +163,7 @@ func TestAllStoresBecomeEqualDespiteLossDuplicationAndReordering(t *testing.T) {
 			for n := 1; n <= 10; n++ {
 				nodes[n] = w.start(n, []string{seeded(max(n-1, 1)), native}[seed%2])
 			}
-			w.converge(5*time.Minute, nodes, numbers(1, 10)...)
+			w.converge(5*time.Minute, nodes, upTo(10)...)
 		})
 	}
 }
@@ -181,7 +181,7 @@ func TestHalvesThatExpiredEachOtherAreOneAgainWithin30Seconds(t *testing.T) {
 		w.converge(0, nodes, 1, 2, 3, 7, 9)
 		w.converge(0, nodes, 4, 5, 6, 8, 10)
 		w.net.SetFilter(nil)
-		w.converge(30*time.Second, nodes, numbers(1, 10)...)
+		w.converge(30*time.Second, nodes, upTo(10)...)
 	})
 }
 

@@ -3,7 +3,7 @@
 package trust
 
 import (
-	"crypto/sha1" //nolint:gosec // RFC 6830 routers know nothing else, and HMAC does not need collision resistance.
+	"crypto/sha1" // RFC 6830 routers know nothing else, and HMAC does not need collision resistance.
 	"crypto/sha256"
 	"fmt"
 	"hash"

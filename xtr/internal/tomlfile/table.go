@@ -111,13 +111,11 @@ func (t *Table) elements(key string) []any {
 	return []any{raw}
 }
 
-// Table returns a section, or nil if it is missing.
-func (t *Table) Table(key string) *Table {
+// Section returns a table within this one. One that is missing is empty, so that
+// its keys are known all the same when one of them turns up elsewhere.
+func (t *Table) Section(key string) *Table {
 	path := join(t.path, key)
-	values, ok := scalar[map[string]any](t, key, "a section, ["+KeyOf(path)+"], with single brackets")
-	if !ok {
-		return nil
-	}
+	values, _ := scalar[map[string]any](t, key, "a section, ["+KeyOf(path)+"], with single brackets")
 	return t.doc.newTable(path, values)
 }
 
