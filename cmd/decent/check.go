@@ -18,11 +18,10 @@ func newCheckCommand(file *string) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			settings := config.String()
+			_, err = fmt.Fprint(cmd.OutOrStdout(), config)
 			for _, advice := range config.Advice() {
-				settings += "\n# Note: " + advice + "\n"
+				fmt.Fprintf(cmd.OutOrStdout(), "\n# Note: %s\n", advice)
 			}
-			_, err = fmt.Fprint(cmd.OutOrStdout(), settings)
 			return err
 		},
 	}

@@ -46,7 +46,8 @@ func runDemoUnshared(why error) error {
 		}
 	}
 	return fmt.Errorf("the demo needs network namespaces and /dev/net/tun (%w)\n"+
-		"run it as root, or allow user namespaces (sysctl user.max_user_namespaces, kernel.unprivileged_userns_clone or kernel.apparmor_restrict_unprivileged_userns)\n"+
+		"run it as root, or give this user both: /dev/net/tun with mode 0666, and user namespaces "+
+		"(sysctl user.max_user_namespaces, kernel.unprivileged_userns_clone or kernel.apparmor_restrict_unprivileged_userns)\n"+
 		"in a container, give it --cap-add NET_ADMIN --cap-add SYS_ADMIN --device /dev/net/tun", why)
 }
 
@@ -75,11 +76,10 @@ func perform(ctx context.Context, out io.Writer, part func(*stage) error) (err e
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(s.dir)) }()
-	s.lab, err = lab.New()
-	defer s.lab.Close()
-	if err != nil {
+	if s.lab, err = lab.New(); err != nil {
 		return err
 	}
+	defer s.lab.Close()
 	if s.lan, err = s.lab.AddLAN(1500); err != nil {
 		return err
 	}

@@ -80,7 +80,7 @@ func renderSystem(w io.Writer, title string, s xtr.SystemStatus) {
 		}
 	}
 	if s.Push != nil && s.Push.Group.IsValid() {
-		title += fmt.Sprintf(", group %v, %d members", s.Push.Group, len(s.Push.Members))
+		title += fmt.Sprintf(", group %v, members: %d", s.Push.Group, len(s.Push.Members))
 	}
 	fmt.Fprintf(w, "\n%s\n", title)
 	printRows(w, rows, len(rows))

@@ -13,10 +13,10 @@ import (
 // Check returns why this process cannot build a lab with tunnel devices, or nil.
 func Check() error {
 	l, err := New()
-	defer l.Close()
 	if err != nil {
 		return err
 	}
+	defer l.Close()
 	if _, err := l.AddLAN(1500); err != nil {
 		return fmt.Errorf("make a bridge: %w", err)
 	}
