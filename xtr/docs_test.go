@@ -1,0 +1,47 @@
+package xtr
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+func read(t *testing.T, path string) string {
+	t.Helper()
+	text, err := os.ReadFile(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(text)
+}
+
+func TestEveryExampleInTheDocsIsValid(t *testing.T) {
+	pages, _ := filepath.Glob("../docs/*.md")
+	file, examples := filepath.Join(t.TempDir(), "example.toml"), 0
+	for _, page := range append(pages, "../README.md") {
+		for _, example := range regexp.MustCompile("(?s)```toml\n(.*?)```").FindAllStringSubmatch(read(t, page), -1) {
+			examples++
+			if err := os.WriteFile(file, []byte(example[1]), 0o600); err != nil {
+				t.Fatal(err)
+			}
+			if _, err := LoadConfig(file); err != nil {
+				t.Errorf("%s: %v", page, err)
+			}
+		}
+	}
+	if examples == 0 {
+		t.Error("found no example")
+	}
+}
+
+func TestTheReferenceListsEveryKey(t *testing.T) {
+	reference := read(t, "../docs/configuration.md")
+	everything := Config{Push: &PushConfig{}, Core: &CoreConfig{}, Pull: &PullConfig{}, Provider: &ProviderConfig{}}
+	for line := range strings.Lines(everything.String()) {
+		if key, _, _ := strings.Cut(strings.TrimSpace(line), " = "); key != "" && !strings.Contains(reference, "`"+key+"`") {
+			t.Errorf("%s is missing", key)
+		}
+	}
+}
