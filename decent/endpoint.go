@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -19,12 +20,16 @@ import (
 // no control message needs fragmenting on any underlay that can carry the tunnel.
 const maxMessage = 1280 - 2*(40+8) - wire.DataHeaderSize
 
-// EndpointConfig is what [Listen] needs. Every field must be set.
+// EndpointConfig is what [Listen] needs.
 type EndpointConfig struct {
 	RLOCs   []netip.Addr
 	Network Network
 	Storage Storage
 	Log     *slog.Logger
+
+	// The rest is optional.
+	Preferences map[netip.Addr]Preference
+	MapVersion  uint16 // of the node's own mappings (RFC 9302)
 }
 
 // An Endpoint is a node's control port, on each of its RLOCs, and its identity.
@@ -33,6 +38,7 @@ type Endpoint struct {
 	config  EndpointConfig
 	sockets map[netip.Addr]Socket
 	drops   Drops
+	down    atomic.Pointer[[]netip.Addr]
 
 	id              wire.XTRID
 	registerNonces  *nonceSource
@@ -139,34 +145,6 @@ func (e *Endpoint) Config() EndpointConfig { return e.config }
 // Drops returns the node's counters of dropped packets.
 func (e *Endpoint) Drops() *Drops { return &e.drops }
 
-// IsLocal reports whether addr is one of this node's RLOCs.
-func (e *Endpoint) IsLocal(addr netip.Addr) bool { return e.sockets[addr] != nil }
-
-// CanReach reports whether this node has an RLOC of addr's family.
-func (e *Endpoint) CanReach(addr netip.Addr) bool {
-	return slices.ContainsFunc(e.config.RLOCs, func(rloc netip.Addr) bool { return rloc.BitLen() == addr.BitLen() })
-}
-
-// SourceFor returns the RLOC from which to send to an address: the one that the
-// host's routes pick, or else the first of its family. It is the zero Addr if
-// the node has none of that family.
-func (e *Endpoint) SourceFor(to netip.Addr) netip.Addr {
-	var first netip.Addr
-	for _, rloc := range e.config.RLOCs {
-		switch {
-		case rloc.BitLen() != to.BitLen():
-		case !first.IsValid():
-			first = rloc
-		default:
-			if routed := e.config.Network.SourceFor(to); e.IsLocal(routed) {
-				return routed
-			}
-			return first
-		}
-	}
-	return first
-}
-
 // Deliver handles a control message that came by another way than the control
 // port. Until the endpoint starts, it is dropped as if the port were closed.
 func (e *Endpoint) Deliver(message []byte, from netip.AddrPort) {
@@ -242,7 +220,7 @@ func (e *Endpoint) send(message []byte, to netip.AddrPort, local netip.Addr) {
 		return
 	}
 	if local.BitLen() != to.Addr().BitLen() {
-		local = e.SourceFor(to.Addr())
+		local = e.SourceFor(to.Addr(), 0)
 	}
 	if socket := e.sockets[local]; socket != nil {
 		if _, err := socket.WriteToUDPAddrPort(message, to); err == nil {

@@ -45,6 +45,7 @@ type link struct {
 	cookie      *trust.Cookie // to repeat until it is accepted
 	demands     int           // challenges since the last confirmation
 	timeouts    int           // since the last confirmation
+	turn        int           // timeouts ever
 	confirmed   time.Time     // when the last one came
 	silentSince time.Time
 	otherSystem string // what the server said that it belongs to instead
@@ -206,7 +207,7 @@ func (l *link) send(batch []*item) {
 		r.endpoint.drop(dropSendFailed, controlPort(l.server))
 		return
 	}
-	r.options.Send(message, l.server)
+	r.options.Send(message, l.server, l.turn)
 	if l.server.IsMulticast() {
 		l.share(m.Nonce, batch)
 	} else {
@@ -329,6 +330,7 @@ func (l *link) timedOut() {
 		}
 	}
 	if unheard {
+		l.turn++
 		if l.timeouts++; l.silentSince.IsZero() {
 			l.silentSince = time.Now().Add(-wait)
 		}

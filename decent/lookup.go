@@ -53,9 +53,9 @@ func (e *Endpoint) unwrap(p packet, ecm *wire.Encapsulated) (request, bool) {
 	return e.newRequest(p, m, ecm.Inner.From.Port()), true
 }
 
-func (e *Endpoint) reply(r request, records []wire.Record) {
-	for _, part := range split(records) {
-		m := wire.MapReply{Probe: r.Probe, Nonce: r.Nonce, Records: part}
+func (e *Endpoint) reply(r request, m wire.MapReply) {
+	m.Probe, m.Nonce = r.Probe, r.Nonce
+	for _, m.Records = range split(m.Records) {
 		e.sendEncoded(r.replyTo[0], r.local)(m.AppendBinary(nil))
 	}
 }
@@ -132,7 +132,7 @@ func (s *Server) answer(r request, member bool, who signer) {
 		records = append(records, s.publisher.subscribe(r, who, member, subscribed)...)
 	}
 	if !r.DontReply {
-		s.endpoint.reply(r, records)
+		s.endpoint.reply(r, wire.MapReply{Records: records})
 	}
 }
 
@@ -181,7 +181,7 @@ func (s *Server) resolveFor(r request, eid wire.EID, etrOnly bool) {
 		for i := range records {
 			records[i] = relayed(records[i], etrOnly)
 		}
-		s.endpoint.reply(r, records)
+		s.endpoint.reply(r, wire.MapReply{Records: records})
 	})
 }
 

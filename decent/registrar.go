@@ -14,8 +14,9 @@ import (
 // plain Map-Registers. The functions are called with the registrar locked, except
 // for Contact, and must not block.
 type RegistrarOptions struct {
-	// Send replaces the control port as the way to a server.
-	Send func(message []byte, server netip.Addr)
+	// Send replaces the control port as the way to a server. The turn rises each
+	// time that the server does not answer, so that another way can be tried.
+	Send func(message []byte, server netip.Addr, turn int)
 	// Lacks reports whether this node holds nothing that a server has registered.
 	// The server is then asked to register in return.
 	Lacks func(server netip.Addr) bool
@@ -53,7 +54,9 @@ func (s *Server) NewRegistrar(options RegistrarOptions) *Registrar {
 
 func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *Registrar {
 	if options.Send == nil {
-		options.Send = func(message []byte, server netip.Addr) { endpoint.send(message, controlPort(server), netip.Addr{}) }
+		options.Send = func(message []byte, server netip.Addr, turn int) {
+			endpoint.send(message, controlPort(server), endpoint.SourceFor(server, turn))
+		}
 	}
 	if options.MaxRetry == nil {
 		options.MaxRetry = func(netip.Addr) time.Duration { return time.Minute }

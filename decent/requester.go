@@ -35,6 +35,7 @@ type Requester struct {
 	mu            sync.Mutex
 	turn          int
 	suspects      map[netip.Addr]time.Time
+	detours       map[netip.Addr]int  // the turn of source on which a server last answered, if not the first
 	attempts      map[uint64]*attempt // by nonce
 	subscriptions map[uint64]*feed    // by nonce / feedSpan
 	watchers      []func(wire.Record)
@@ -44,6 +45,7 @@ type Requester struct {
 type attempt struct {
 	eid      wire.EID
 	server   netip.Addr
+	detour   int
 	assembly assembly
 	answers  chan<- Answer
 }
@@ -58,7 +60,8 @@ func (s *Server) NewRequester(subscribe bool) *Requester {
 func newRequester(endpoint *Endpoint, c credentials, subscribe bool) *Requester {
 	q := &Requester{
 		endpoint: endpoint, credentials: c, subscribes: subscribe,
-		suspects: map[netip.Addr]time.Time{}, attempts: map[uint64]*attempt{}, subscriptions: map[uint64]*feed{},
+		suspects: map[netip.Addr]time.Time{}, detours: map[netip.Addr]int{},
+		attempts: map[uint64]*attempt{}, subscriptions: map[uint64]*feed{},
 	}
 	endpoint.handlers = append(endpoint.handlers, q.handle)
 	return q
@@ -79,7 +82,7 @@ func (q *Requester) Lookup(ctx context.Context, eid wire.EID, servers []netip.Ad
 		subscribe := q.subscribes && round < rounds-1
 		allSuspect := true
 		for _, server := range order {
-			s.ask(server, subscribe)
+			s.ask(server, round, subscribe)
 			if s.await(ctx, patience, func() bool { return !slices.Contains(s.silent, server) }) {
 				return s.best, ctx.Err()
 			}
@@ -107,16 +110,17 @@ type search struct {
 	answered bool
 }
 
-func (s *search) ask(server netip.Addr, subscribe bool) {
+func (s *search) ask(server netip.Addr, round int, subscribe bool) {
 	nonce := random64()
 	if subscribe {
 		nonce = s.feedNonce()
 	}
 	s.nonces = append(s.nonces, nonce)
 	s.mu.Lock()
-	s.attempts[nonce] = &attempt{eid: s.eid, server: server, answers: s.answers}
+	detour := s.detours[server] + round
+	s.attempts[nonce] = &attempt{eid: s.eid, server: server, detour: detour, answers: s.answers}
 	s.mu.Unlock()
-	s.send(server, nonce, wire.Query{EID: s.eid, Subscribe: subscribe})
+	s.send(s.endpoint.SourceFor(server, detour), server, nonce, wire.Query{EID: s.eid, Subscribe: subscribe})
 }
 
 // await collects answers until enough says so or the time is up. It reports
@@ -189,9 +193,8 @@ func (q *Requester) suspect(server netip.Addr) bool {
 	return already
 }
 
-// itrRLOCs returns one RLOC of each family, the one that faces the server first.
-func (q *Requester) itrRLOCs(server netip.Addr) []wire.Address {
-	source := q.endpoint.SourceFor(server)
+// itrRLOCs returns one RLOC of each family, the source first.
+func (q *Requester) itrRLOCs(source netip.Addr) []wire.Address {
 	rlocs := []wire.Address{wire.IP{Addr: source}}
 	for _, rloc := range q.endpoint.config.RLOCs {
 		if rloc.Is4() != source.Is4() {
@@ -201,8 +204,8 @@ func (q *Requester) itrRLOCs(server netip.Addr) []wire.Address {
 	return rlocs
 }
 
-func (q *Requester) send(server netip.Addr, nonce uint64, query wire.Query) {
-	m := wire.MapRequest{Nonce: nonce, ITRRLOCs: q.itrRLOCs(server), Queries: []wire.Query{query}}
+func (q *Requester) send(source, server netip.Addr, nonce uint64, query wire.Query) {
+	m := wire.MapRequest{Nonce: nonce, ITRRLOCs: q.itrRLOCs(source), Queries: []wire.Query{query}}
 	if q.credentials.server != nil || q.subscribes {
 		m.Sender = &wire.Sender{XTR: q.endpoint.id, Site: q.credentials.siteID()}
 	}
@@ -211,14 +214,14 @@ func (q *Requester) send(server netip.Addr, nonce uint64, query wire.Query) {
 	if !to.IsValid() {
 		to = server
 	}
-	from := q.endpoint.SourceFor(server)
+	from := source
 	if from.Is4() != to.Is4() {
 		from = netip.PrefixFrom(to, 0).Masked().Addr()
 	}
 	payload, err := m.AppendBinary(nil)
 	ecm := wire.Encapsulated{Inner: wire.Datagram{From: controlPort(from), To: controlPort(to), Payload: payload}}
 	message, ecmErr := ecm.AppendBinary(nil)
-	q.endpoint.sendEncoded(controlPort(server), netip.Addr{})(message, errors.Join(err, ecmErr))
+	q.endpoint.sendEncoded(controlPort(server), source)(message, errors.Join(err, ecmErr))
 }
 
 func (q *Requester) handle(p packet) bool {
@@ -257,6 +260,9 @@ func (q *Requester) conclude(nonce uint64, records []wire.Record, from netip.Add
 	answer.Server = a.server
 	delete(q.attempts, nonce)
 	delete(q.suspects, a.server)
+	if a.detour > 0 {
+		q.detours[a.server] = a.detour
+	}
 	a.answers <- answer // has room for every attempt
 	return answer, true
 }

@@ -2,70 +2,128 @@ package decent
 
 import (
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent/store"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
-// A responder is the ETR's part of the control plane: it answers, with authority,
-// the Map-Requests for a node's own EIDs.
-type responder struct {
-	endpoint  *Endpoint
-	database  store.Table[wire.Record]
-	forwarded bool
-	requests  limiter[netip.Addr]
+// smrInterval is the least time between two SMRs to one RLOC (RFC 9301 §6.1).
+const smrInterval = 3 * time.Second
+
+// ResponderConfig describes a tunnel router's part of the control plane.
+type ResponderConfig struct {
+	// EIDs are the node's own, for which it answers with authority.
+	EIDs []wire.EID
+	// Forwarded has it answer the requests that a Map-Server passes on, too.
+	Forwarded bool
+	// Rate limits the requests of each source in a second; 0 does not.
+	Rate int
+	// EchoNonce tells others that the data plane echoes nonces.
+	EchoNonce bool
+	// Solicited gets each EID that a Solicit-Map-Request may be about.
+	Solicited func(wire.EID)
 }
 
-// AnswerFor makes the endpoint answer Map-Requests and RLOC-probes for these
-// records, at most rate a second for each source. With forwarded, it also answers
-// those that a Map-Server passes on in an ECM. Call it before adding a [Server].
-func (e *Endpoint) AnswerFor(records []wire.Record, forwarded bool, rate int) {
-	r := &responder{endpoint: e, forwarded: forwarded, requests: limiter[netip.Addr]{limit: rate, period: time.Second}}
-	for _, rec := range records {
-		r.database.Set(rec.EID, rec)
+// A Responder answers Map-Requests and RLOC-probes as an ETR, and sends and
+// receives Solicit-Map-Requests.
+type Responder struct {
+	endpoint *Endpoint
+	config   ResponderConfig
+	database store.Table[wire.EID]
+	requests limiter[netip.Addr]
+	smrs     limiter[netip.Addr]
+}
+
+// NewResponder adds a responder to an endpoint. Call it before adding a [Server].
+func NewResponder(endpoint *Endpoint, config ResponderConfig) *Responder {
+	r := &Responder{
+		endpoint: endpoint, config: config,
+		requests: limiter[netip.Addr]{limit: config.Rate, period: time.Second},
+		smrs:     limiter[netip.Addr]{limit: 1, period: smrInterval},
 	}
-	e.handlers = append(e.handlers, r.handle)
+	for _, eid := range config.EIDs {
+		r.database.Set(eid, eid)
+	}
+	endpoint.handlers = append(endpoint.handlers, r.handle)
+	return r
 }
 
-func (r *responder) handle(p packet) bool {
+// Solicit asks an ITR to look these EIDs up again, unless it was asked just now.
+func (r *Responder) Solicit(from, itr netip.Addr, eids ...wire.EID) {
+	if !r.smrs.allow(itr) {
+		return
+	}
+	for _, eid := range eids {
+		m := wire.MapRequest{
+			SMR: true, DontReply: true, Nonce: random64(), SourceEID: eid.Address(),
+			ITRRLOCs: []wire.Address{wire.IP{Addr: from}}, Queries: []wire.Query{{EID: eid}},
+		}
+		r.endpoint.sendEncoded(controlPort(itr), from)(m.AppendBinary(nil))
+	}
+}
+
+func (r *Responder) handle(p packet) bool {
 	m, port := p.message, p.from.Port()
-	if ecm, ok := m.(*wire.Encapsulated); ok && r.forwarded && !ecm.DDT {
+	ecm, encapsulated := m.(*wire.Encapsulated)
+	if encapsulated && r.config.Forwarded && !ecm.DDT {
 		m, _ = wire.Decode(ecm.Inner.Payload) // the server counts what is wrong with it
 		port = ecm.Inner.From.Port()
 	}
 	asked, isRequest := m.(*wire.MapRequest)
-	if !isRequest || asked.SMR || asked.Probe && m != p.message {
+	if !isRequest || encapsulated && (asked.Probe || asked.SMR) {
 		return false
 	}
 	req := r.endpoint.newRequest(p, asked, port)
 	records := r.recordsFor(req)
 	switch {
-	case len(records) == 0:
+	case len(records) == 0 && !asked.SMR:
 		return false
-	case len(req.replyTo) == 0:
-		r.endpoint.drop(dropNoReplyPath, p.from)
 	case !r.requests.allow(p.from.Addr()):
 		r.endpoint.drop(dropLookupRate, p.from)
-	case !asked.DontReply:
-		r.endpoint.reply(req, records)
+		return true
+	case asked.SMR:
+		r.solicited(asked)
+	}
+	switch {
+	case asked.DontReply || asked.SMR && !asked.Probe:
+	case len(req.replyTo) == 0:
+		r.endpoint.drop(dropNoReplyPath, p.from)
+	default:
+		r.endpoint.reply(req, wire.MapReply{EchoNonce: r.config.EchoNonce, Records: records})
 	}
 	return true
 }
 
+// solicited passes on the source EID too, since that is where Open Overlay Router
+// puts what has changed.
+func (r *Responder) solicited(m *wire.MapRequest) {
+	for _, q := range m.Queries {
+		r.config.Solicited(q.EID)
+	}
+	source, _ := wire.NewEID(m.SourceEID, 0) // only its instance-ID is of use
+	for _, addr := range wire.IPs(m.SourceEID) {
+		r.config.Solicited(wire.HostEID(source.Instance(), addr))
+	}
+}
+
 // recordsFor returns each query's best match with all inside it (RFC 9301 §5.5).
-func (r *responder) recordsFor(req request) []wire.Record {
+func (r *Responder) recordsFor(req request) []wire.Record {
 	var records []wire.Record
 	for _, q := range req.Queries {
 		best, found := r.database.Match(q.EID)
 		if !found {
+			// A probe asks about the locator, which for a proxy has no EID behind it.
+			if req.Probe && q.EID.Kind() != wire.KindNone {
+				records = append(records, wire.Record{EID: q.EID, Action: wire.SendMapRequest})
+			}
 			continue
 		}
-		for _, rec := range r.database.Inside(best.EID) {
-			rec.Authoritative, rec.Locators = true, slices.Clone(rec.Locators)
-			for i := range rec.Locators {
-				rec.Locators[i].Probed = req.Probe && rec.Locators[i].Address == wire.Address(wire.IP{Addr: req.local})
+		for eid := range r.database.Inside(best) {
+			rec := r.endpoint.Registration(eid).Record
+			for i, locator := range rec.Locators {
+				probed, _ := locator.Address.(wire.IP)
+				rec.Locators[i].Probed = req.Probe && probed.IsValid() && probed.Addr == req.local
 			}
 			records = append(records, rec)
 		}

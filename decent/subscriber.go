@@ -28,9 +28,23 @@ func (q *Requester) feedNonce() uint64 {
 	return q.endpoint.subscribeNonces.advance((1+random64()%4096)*feedSpan, feedSpan)
 }
 
-// Watch has f called with each record that a server publishes. Call it before
-// the endpoint starts.
-func (q *Requester) Watch(f func(wire.Record)) { q.watchers = append(q.watchers, f) }
+// Watch has f called with each record that a server publishes.
+func (q *Requester) Watch(f func(wire.Record)) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.watchers = append(q.watchers, f)
+}
+
+func (q *Requester) announce(changes []wire.Record) {
+	q.mu.Lock()
+	watchers := q.watchers
+	q.mu.Unlock()
+	for _, rec := range changes {
+		for _, watcher := range watchers {
+			watcher(rec)
+		}
+	}
+}
 
 func (q *Requester) handlePublication(p packet, m *wire.MapNotify) bool {
 	scheme, genuine := q.credentials.key.Verify(p.raw, m.Auth, m.Sender)
@@ -43,11 +57,7 @@ func (q *Requester) handlePublication(p packet, m *wire.MapNotify) bool {
 		answer.Ack = true
 		q.endpoint.sendEncoded(p.from, p.local)(q.credentials.key.SealNotify(answer, scheme))
 	}
-	for _, rec := range changes {
-		for _, watcher := range q.watchers {
-			watcher(rec)
-		}
-	}
+	q.announce(changes)
 	return ours
 }
 

@@ -2,6 +2,7 @@ package pull
 
 import (
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 	"strings"
@@ -24,7 +25,7 @@ func zoneOf(servers, replicas int) Zone {
 
 func serve(t *testing.T, z Zone) func(network, name string, kind uint16) *dns.Msg {
 	t.Helper()
-	server, err := z.Serve(netip.MustParseAddrPort("127.0.0.1:0"))
+	server, err := z.Serve(netip.MustParseAddrPort("127.0.0.1:0"), net.ListenConfig{})
 	if err != nil {
 		t.Fatal(err)
 	}

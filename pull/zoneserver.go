@@ -1,6 +1,7 @@
 package pull
 
 import (
+	"context"
 	"errors"
 	"net"
 	"net/netip"
@@ -19,14 +20,14 @@ type ZoneServer struct {
 	serving sync.WaitGroup
 }
 
-// Serve starts to answer for the zone. Port 0 picks a free one.
-func (z Zone) Serve(listen netip.AddrPort) (*ZoneServer, error) {
-	tcp, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(listen))
+// Serve starts to answer for the zone, on sockets made as config says. Port 0 picks a free one.
+func (z Zone) Serve(listen netip.AddrPort, config net.ListenConfig) (*ZoneServer, error) {
+	tcp, err := config.Listen(context.Background(), "tcp", listen.String())
 	if err != nil {
 		return nil, err
 	}
 	listen = netip.AddrPortFrom(listen.Addr(), tcp.Addr().(*net.TCPAddr).AddrPort().Port())
-	udp, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(listen))
+	udp, err := config.ListenPacket(context.Background(), "udp", listen.String())
 	if err != nil {
 		_ = tcp.Close() // the first error says more
 		return nil, err

@@ -41,7 +41,7 @@ type Config struct {
 
 	// SendData sends a packet from the node's data port to another's. What
 	// arrives there in instance-ID 0xffffff goes to [Receive].
-	SendData func(packet []byte, to netip.Addr)
+	SendData func(packet []byte, from, to netip.Addr)
 	// Multicast, if set, sends to the group as a whole by IP multicast.
 	Multicast *Multicast
 
@@ -90,8 +90,8 @@ var _ decent.System = (*System)(nil)
 func New(server *decent.Server, config Config) (*System, error) {
 	s := &System{config: config, server: server, endpoint: server.Endpoint(), started: time.Now(), failures: map[string]decent.Problem{}}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	s.transport = &transport{endpoint: s.endpoint, sendData: config.SendData, multicast: config.Multicast}
 	s.roster, s.discovery = newRoster(s), newDiscovery(s)
+	s.transport = &transport{endpoint: s.endpoint, sendData: config.SendData, addrsOf: s.roster.addrsOf, multicast: config.Multicast}
 	s.requester = server.NewRequester(config.Subscribe)
 	s.registrar = server.NewRegistrar(decent.RegistrarOptions{
 		Send: s.transport.send, Lacks: s.roster.lacks, MaxRetry: s.roster.maxRetry, Contact: s.discovery.contact,

@@ -48,7 +48,10 @@ type peer struct {
 	since  time.Time    // when it was last heard of
 }
 
-type traits struct{ member, seed bool }
+type traits struct {
+	member, seed bool
+	others       []netip.Addr // at which it can be reached too
+}
 
 func (p *peer) member() bool { return len(p.owners) > 0 }
 
@@ -63,6 +66,10 @@ func (r *roster) traitsOf(addr netip.Addr) traits {
 }
 
 func (r *roster) lacks(addr netip.Addr) bool { return !r.traitsOf(addr).member }
+
+func (r *roster) addrsOf(addr netip.Addr) []netip.Addr {
+	return append([]netip.Addr{addr}, r.traitsOf(addr).others...)
+}
 
 func (r *roster) maxRetry(addr netip.Addr) time.Duration {
 	if r.traitsOf(addr).seed {
@@ -145,6 +152,7 @@ func (r *roster) meet(addrs []netip.Addr) (p *peer, isNew bool) {
 	for _, addr := range addrs {
 		r.peers[addr] = p
 	}
+	r.setOwners(p, nil)
 	if r.group.IsValid() {
 		for _, reg := range r.own {
 			r.system.registrar.Put(reg, p.addr)
@@ -172,7 +180,8 @@ func (r *roster) setOwners(p *peer, owners []wire.XTRID) {
 	if p.owners = owners; p.member() {
 		r.members++
 	}
-	r.traits.Store(p.addr, traits{member: p.member(), seed: r.isSeed(p)})
+	others := slices.DeleteFunc(slices.Clone(p.addrs), func(a netip.Addr) bool { return a == p.addr || !r.system.endpoint.CanReach(a) })
+	r.traits.Store(p.addr, traits{member: p.member(), seed: r.isSeed(p), others: others})
 }
 
 func (r *roster) isSeed(p *peer) bool {
@@ -211,9 +220,7 @@ func (r *roster) apply(change store.Change) {
 		return
 	}
 	r.adopt(p, addrs)
-	if !slices.Contains(p.owners, owner) {
-		r.setOwners(p, append(p.owners, owner))
-	}
+	r.setOwners(p, append(slices.DeleteFunc(slices.Clone(p.owners), func(id wire.XTRID) bool { return id == owner }), owner))
 	r.save(p)
 }
 

@@ -19,7 +19,8 @@ const (
 // inside a data packet, or to all by IP multicast.
 type transport struct {
 	endpoint  *decent.Endpoint
-	sendData  func(packet []byte, to netip.Addr)
+	sendData  func(packet []byte, from, to netip.Addr)
+	addrsOf   func(member netip.Addr) []netip.Addr
 	multicast *Multicast
 	readers   sync.WaitGroup
 
@@ -62,7 +63,7 @@ func (t *transport) listen(group netip.Addr) ([]decent.Socket, error) {
 	if t.multicast == nil {
 		return nil, nil
 	}
-	config := decent.MulticastConfig{Group: netip.AddrPortFrom(group, wire.ControlPort), Source: t.endpoint.SourceFor(group), TTL: t.multicast.TTL}
+	config := decent.MulticastConfig{Group: netip.AddrPortFrom(group, wire.ControlPort), Source: t.endpoint.SourceFor(group, 0), TTL: t.multicast.TTL}
 	if !config.Source.IsValid() {
 		return nil, fmt.Errorf("native multicast to %v needs an RLOC of the same address family", group)
 	}
@@ -81,12 +82,16 @@ func (t *transport) listen(group netip.Addr) ([]decent.Socket, error) {
 	return sockets, nil
 }
 
-func (t *transport) send(message []byte, to netip.Addr) {
+// send tries, turn by turn, each of a member's addresses from each of this node's.
+func (t *transport) send(message []byte, to netip.Addr, turn int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if !to.IsMulticast() {
-		if packet, err := encapsulate(message, t.endpoint.SourceFor(to), t.current); err == nil {
-			t.sendData(packet, to)
+		addrs := t.addrsOf(to)
+		to = addrs[turn%len(addrs)]
+		from := t.endpoint.SourceFor(to, turn/len(addrs))
+		if packet, err := encapsulate(message, from, t.current); err == nil {
+			t.sendData(packet, from, to)
 		}
 		return
 	}

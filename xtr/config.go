@@ -28,7 +28,10 @@ type Config struct {
 	LookupsFrom []netip.Prefix
 	LookupRate  int // 0 is no limit
 
-	Tunnel TunnelConfig
+	Locators  []LocatorConfig
+	Tunnel    TunnelConfig
+	Instances []InstanceConfig
+	Proxy     ProxyConfig
 
 	// One of Push, Pull and Provider is the node's mapping system; with none, it is
 	// a stand-alone Map-Server. Push may name Core or one of the others as its bootstrap.
@@ -58,6 +61,38 @@ type TunnelConfig struct {
 	Encryption Encryption
 	MTU        int
 	NoOffload  bool
+
+	ProbeInterval   time.Duration
+	MapCacheSize    int
+	MulticastRoutes []wire.EID
+	UnderlayGroup   netip.Addr
+
+	LocatorStatusBits, EchoNonce, Gleaning bool
+	MapVersion                             int
+}
+
+// LocatorConfig is a section [[locator]]. Its priority and weight are as given, 0 too.
+type LocatorConfig struct {
+	Address          netip.Addr
+	Priority, Weight int
+	Via              []netip.Addr
+}
+
+// InstanceConfig is a section [[instance]].
+type InstanceConfig struct {
+	ID        int
+	Device    string
+	Namespace string
+}
+
+// ProxyConfig is the section [proxy].
+type ProxyConfig struct {
+	PETRs         []netip.Addr
+	PETRRoutes    []wire.EID
+	PITRs         []netip.Addr
+	ServePETR     []wire.EID
+	ServePITR     bool
+	Reencapsulate bool
 }
 
 // Transport is how a Map-Register reaches all of a seed-group.
@@ -149,9 +184,13 @@ const (
 	defaultDevice     = "lisp0"
 	// defaultMTU leaves, on a 1,500-byte IPv6 underlay, room for the headers of
 	// encryption too.
-	defaultMTU        = 1400
-	defaultReplicas   = 2
-	defaultDNSRefresh = 30 * time.Second
+	defaultMTU = 1400
+	// defaultProbeInterval finds a dead path in about a second.
+	defaultProbeInterval = 400 * time.Millisecond
+	minProbeInterval     = 100 * time.Millisecond
+	defaultMapCacheSize  = 250_000
+	defaultReplicas      = 2
+	defaultDNSRefresh    = 30 * time.Second
 	// A subscription lasts four minutes, and the look-up renews it.
 	defaultSubscribedInterval = 2 * time.Minute
 	defaultPollInterval       = time.Minute
@@ -166,6 +205,13 @@ func (c Config) withDefaults() Config {
 	c.Tunnel.Device = cmp.Or(c.Tunnel.Device, defaultDevice)
 	c.Tunnel.Encryption = cmp.Or(c.Tunnel.Encryption, EncryptionRequired)
 	c.Tunnel.MTU = cmp.Or(c.Tunnel.MTU, defaultMTU)
+	c.Tunnel.ProbeInterval = cmp.Or(c.Tunnel.ProbeInterval, defaultProbeInterval)
+	c.Tunnel.MapCacheSize = cmp.Or(c.Tunnel.MapCacheSize, defaultMapCacheSize)
+	for _, locator := range c.Locators {
+		if locator.Address.IsValid() && !slices.Contains(c.RLOCs, locator.Address) {
+			c.RLOCs = append(slices.Clone(c.RLOCs), locator.Address)
+		}
+	}
 	if c.Push != nil {
 		c.Push = &PushConfig{c.Push.withDefaults(), c.Push.Bootstrap}
 	}

@@ -1,6 +1,8 @@
 package xtr
 
 import (
+	"time"
+
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -20,12 +22,15 @@ func (c *Config) settings() []setting {
 		list("overlay", &c.Overlay, wire.ParseEID),
 		list("lookups-from", &c.LookupsFrom, parsePrefix),
 		number("lookup-rate", &c.LookupRate),
+		sections("locator", &c.Locators, LocatorConfig{Priority: int(decent.DefaultPreference.Priority), Weight: int(decent.DefaultPreference.Weight)}, (*LocatorConfig).settings),
 		section("tunnel", &c.Tunnel, (*TunnelConfig).settings),
+		sections("instance", &c.Instances, InstanceConfig{}, (*InstanceConfig).settings),
+		section("proxy", &c.Proxy, (*ProxyConfig).settings),
 		optionalSection("push", &c.Push, (*PushConfig).settings),
 		optionalSection("core", &c.Core, (*CoreConfig).settings),
 		optionalSection("pull", &c.Pull, (*PullConfig).settings),
 		optionalSection("provider", &c.Provider, (*ProviderConfig).settings),
-		sections("site", &c.Sites, siteSettings),
+		sections("site", &c.Sites, decent.Site{}, siteSettings),
 		unavailable("ddt", "this release has no LISP-DDT; remove the section"),
 	}
 }
@@ -36,6 +41,38 @@ func (t *TunnelConfig) settings() []setting {
 		word("encryption", &t.Encryption),
 		positive("mtu", &t.MTU),
 		onByDefault("offload", &t.NoOffload),
+		value("probe-interval", &t.ProbeInterval, durationFrom(minProbeInterval)),
+		positive("map-cache-size", &t.MapCacheSize),
+		list("multicast-routes", &t.MulticastRoutes, wire.ParseEID),
+		value("underlay-group", &t.UnderlayGroup, parseAddr),
+		boolean("locator-status-bits", &t.LocatorStatusBits),
+		boolean("echo-nonce", &t.EchoNonce),
+		boolean("gleaning", &t.Gleaning),
+		number("map-version", &t.MapVersion),
+	}
+}
+
+func (l *LocatorConfig) settings() []setting {
+	return []setting{
+		value("address", &l.Address, parseAddr),
+		number("priority", &l.Priority),
+		number("weight", &l.Weight),
+		list("via", &l.Via, parseAddr),
+	}
+}
+
+func (i *InstanceConfig) settings() []setting {
+	return []setting{number("id", &i.ID), text("device", &i.Device), text("namespace", &i.Namespace)}
+}
+
+func (p *ProxyConfig) settings() []setting {
+	return []setting{
+		list("petrs", &p.PETRs, parseAddr),
+		list("petr-routes", &p.PETRRoutes, wire.ParseEID),
+		list("pitrs", &p.PITRs, parseAddr),
+		list("serve-petr", &p.ServePETR, wire.ParseEID),
+		boolean("serve-pitr", &p.ServePITR),
+		boolean("reencapsulate", &p.Reencapsulate),
 	}
 }
 
@@ -47,9 +84,9 @@ func (g *GroupConfig) settings() []setting {
 		list("multicast-interfaces", &g.MulticastInterfaces, func(name string) (string, error) { return name, nil }),
 		positive("multicast-ttl", &g.MulticastTTL),
 		onByDefault("subscribe", &g.NoSubscribe),
-		value("membership-interval", &g.MembershipInterval, parseDuration),
+		value("membership-interval", &g.MembershipInterval, durationFrom(time.Second)),
 		list("dns-servers", &g.DNSServers, parseDNSAddr),
-		value("dns-refresh", &g.DNSRefresh, parseDuration),
+		value("dns-refresh", &g.DNSRefresh, durationFrom(time.Second)),
 	}
 }
 
@@ -67,7 +104,7 @@ func (p *PullConfig) settings() []setting {
 		number("hash-mask", &p.HashMask),
 		lookupLengths("lookup-lengths", &p.LookupLengths),
 		list("dns-servers", &p.DNSServers, parseDNSAddr),
-		value("dns-refresh", &p.DNSRefresh, parseDuration),
+		value("dns-refresh", &p.DNSRefresh, durationFrom(time.Second)),
 		servers("servers", &p.Servers),
 		positive("replicas", &p.Replicas),
 		value("dns-listen", &p.DNSListen, parseDNSAddr),

@@ -111,7 +111,7 @@ func onByDefault(key string, off *bool) setting {
 
 func value[T any](key string, field *T, parse func(string) (T, error)) setting {
 	return pair(key, func(s source) { tomlfile.Value(s.Table, key, field, parse) }, func() string {
-		if addr, isAddr := any(*field).(netip.AddrPort); isAddr && !addr.IsValid() {
+		if addr, isAddr := any(*field).(interface{ IsValid() bool }); isAddr && !addr.IsValid() {
 			return ""
 		}
 		return quoted(fmt.Sprint(*field))
@@ -219,10 +219,10 @@ func optionalSection[T any](key string, field **T, settings func(*T) []setting) 
 	}}
 }
 
-func sections[T any](key string, field *[]T, settings func(*T) []setting) setting {
+func sections[T any](key string, field *[]T, defaults T, settings func(*T) []setting) setting {
 	return setting{func(s source) {
 		for _, t := range s.Tables(key) {
-			var element T
+			element := defaults
 			s.in(t).readAll(settings(&element))
 			*field = append(*field, element)
 		}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -18,8 +17,6 @@ const (
 	minKeyLength = 16
 	maxRLOCs     = 16
 	maxModulus   = 65536
-	minMTU       = 1280 // what IPv6 needs
-	maxMTU       = 9000
 )
 
 // Validate returns an error with a line for each setting that is wrong.
@@ -64,7 +61,10 @@ func (v validator) validate(skipSecrets bool) {
 	v.require(len(v.RLOCs) <= maxRLOCs, "rlocs", fmt.Sprintf("list %d at most", maxRLOCs))
 	v.hosts("rlocs", v.RLOCs)
 	v.eids()
+	v.locators()
 	v.tunnel()
+	v.devices()
+	v.proxy()
 	v.systems()
 	v.sites()
 	if !skipSecrets {
@@ -92,12 +92,16 @@ func (v validator) eidList(path string, eids []wire.EID) {
 	}
 }
 
+func (v validator) unicastPrefixes(path string, eids []wire.EID) {
+	v.eidList(path, eids)
+	for i, eid := range eids {
+		v.require(eid.Kind() == wire.KindIP, tomlfile.Element(path, i), fmt.Sprintf(`%v is not a unicast prefix; write one such as "10.77.0.0/16"`, eid))
+	}
+}
+
 func (v validator) eids() {
 	v.eidList("eids", v.EIDs)
-	v.eidList("overlay", v.Overlay)
-	for i, eid := range v.Overlay {
-		v.require(eid.Kind() == wire.KindIP, tomlfile.Element("overlay", i), fmt.Sprintf(`%v is not a unicast prefix; write one such as "10.77.0.0/16"`, eid))
-	}
+	v.unicastPrefixes("overlay", v.Overlay)
 	for i, eid := range v.EIDs {
 		if eid.Kind() != wire.KindIP {
 			continue
@@ -113,22 +117,6 @@ func (v validator) eids() {
 
 func (c *Config) inOverlay(eid wire.EID) bool {
 	return slices.ContainsFunc(c.Overlay, func(prefix wire.EID) bool { return prefix.Covers(eid) })
-}
-
-var deviceName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,14}$`)
-
-func (v validator) tunnel() {
-	oneOf(v, "tunnel.encryption", v.Tunnel.Encryption, EncryptionRequired, EncryptionOff)
-	v.between("tunnel.mtu", v.Tunnel.MTU, minMTU, maxMTU)
-	names := []string{v.Tunnel.Device}
-	for _, in := range v.instances() {
-		names = append(names, in.Device)
-		v.require(in.ID <= wire.ControlInstance, "overlay",
-			fmt.Sprintf("a data packet has no room for instance-ID %d; write one below %d", in.ID, wire.ControlInstance))
-	}
-	if i := slices.IndexFunc(names, func(name string) bool { return !deviceName.MatchString(name) }); i >= 0 {
-		v.complain("tunnel.device", fmt.Sprintf(`%q cannot name a device; write up to 15 letters and digits, such as "lisp0", or "none"`, names[i]))
-	}
 }
 
 func (v validator) sites() {

@@ -83,10 +83,12 @@ func parseTarget(s string) (push.Target, error) {
 	return push.Target{Addr: addr}, nil
 }
 
-func parseDuration(s string) (time.Duration, error) {
-	d, err := time.ParseDuration(strings.ToLower(s))
-	if err != nil || d < time.Second || d > 24*time.Hour {
-		return 0, fmt.Errorf(`%q is not a time from "1s" to "24h"; write one such as "30s" or "5m"`, s)
+func durationFrom(least time.Duration) func(string) (time.Duration, error) {
+	return func(s string) (time.Duration, error) {
+		d, err := time.ParseDuration(strings.ToLower(s))
+		if err != nil || d < least || d > 24*time.Hour {
+			return 0, fmt.Errorf(`%q is not a time from %q to "24h"; write one such as "30s" or "5m"`, s, least)
+		}
+		return d, nil
 	}
-	return d, nil
 }

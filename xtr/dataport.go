@@ -2,6 +2,7 @@ package xtr
 
 import (
 	"net/netip"
+	"slices"
 	"sync"
 
 	"github.com/lisp-decent/lisp-decent/decent"
@@ -18,7 +19,7 @@ const (
 // openDataPort makes the tunnel. A node without one still needs the port if it is
 // in a seed-group, whose Map-Registers travel as data.
 func (n *Node) openDataPort() (err error) {
-	c := &n.config
+	c, t := &n.config, n.config.Tunnel
 	instances := c.instances()
 	if len(instances) == 0 {
 		if c.Push != nil {
@@ -27,13 +28,29 @@ func (n *Node) openDataPort() (err error) {
 		return nil
 	}
 	n.tunnel, err = tunnel.Open(tunnel.Config{
-		Endpoint: n.endpoint, Instances: instances, MTU: c.Tunnel.MTU, Offload: !c.Tunnel.NoOffload, Control: n.receiveControl,
+		Endpoint: n.endpoint, Guard: n.guard, Instances: instances, Control: n.receiveControl,
+		MTU: t.MTU, Offload: !t.NoOffload, ProbeInterval: t.ProbeInterval, CacheSize: t.MapCacheSize,
+		LocatorStatusBits: t.LocatorStatusBits, EchoNonce: t.EchoNonce, Gleaning: t.Gleaning,
+		PETRs: c.Proxy.PETRs, PITRs: c.Proxy.PITRs, ServePITR: c.Proxy.ServePITR, Reencapsulate: c.Proxy.Reencapsulate,
+		UnderlayGroup: t.UnderlayGroup, Reserved: n.reserved,
 	})
 	if err == nil {
 		n.sendData = n.tunnel.Send
 		n.onStop(n.tunnel.Close)
 	}
 	return err
+}
+
+// reserved keeps an application that leaves a group from withdrawing what the
+// configuration has registered, or the node's membership of its seed-group.
+func (n *Node) reserved(group wire.EID) bool {
+	return slices.Contains(n.config.EIDs, group) || n.group != nil && group == wire.HostEID(0, n.group.Group().Group).AsGroup()
+}
+
+func (n *Node) solicited(eid wire.EID) {
+	if n.tunnel != nil {
+		n.tunnel.Solicited(eid)
+	}
 }
 
 func (n *Node) receiveControl(inner []byte, from netip.Addr) { push.Receive(n.endpoint, inner, from) }
@@ -43,7 +60,7 @@ func (n *Node) openBareDataPort() error {
 	var readers sync.WaitGroup
 	n.onStop(readers.Wait)
 	for _, rloc := range n.config.RLOCs {
-		socket, err := n.options.Network.ListenUDP(netip.AddrPortFrom(rloc, wire.DataPort))
+		socket, err := n.endpoint.Config().Network.ListenUDP(netip.AddrPortFrom(rloc, wire.DataPort))
 		if err != nil {
 			return err
 		}
@@ -58,9 +75,8 @@ func (n *Node) openBareDataPort() error {
 			})
 		})
 	}
-	n.sendData = func(packet []byte, to netip.Addr) {
-		// The registrar sends only to families that the node has.
-		if _, err := sockets[n.endpoint.SourceFor(to)].WriteToUDPAddrPort(packet, netip.AddrPortFrom(to, wire.DataPort)); err != nil {
+	n.sendData = func(packet []byte, from, to netip.Addr) {
+		if _, err := sockets[from].WriteToUDPAddrPort(packet, netip.AddrPortFrom(to, wire.DataPort)); err != nil {
 			n.endpoint.Drops().Count(dropSendFailed)
 		}
 	}

@@ -1,7 +1,10 @@
 package xtr
 
 import (
+	"cmp"
 	"fmt"
+	"net/netip"
+	"path/filepath"
 	"slices"
 
 	"github.com/lisp-decent/lisp-decent/decent"
@@ -9,33 +12,67 @@ import (
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
 )
 
-// instances returns the virtual networks for which the node needs a device. The
-// first that the file mentions gets the device's plain name, and the others that
-// name with their instance-ID.
+// namedNamespaces is where "ip netns" keeps them.
+const namedNamespaces = "/run/netns"
+
+// instances returns the virtual networks for which the node needs a device. Unless
+// an [[instance]] says otherwise, the first that the file mentions gets the device's
+// plain name, and the others that name with their instance-ID.
 func (c *Config) instances() []tunnel.Instance {
-	if c.Tunnel.Device == NoDevice {
-		return nil
-	}
 	var all []tunnel.Instance
-	for i, eid := range slices.Concat(c.EIDs, c.Overlay) {
-		if eid.Kind() != wire.KindIP {
-			continue
-		}
-		n := slices.IndexFunc(all, func(in tunnel.Instance) bool { return in.ID == eid.Instance() })
-		if n < 0 {
-			n, all = len(all), append(all, tunnel.Instance{ID: eid.Instance(), Device: c.Tunnel.Device})
-			if n > 0 {
-				all[n].Device = fmt.Sprintf("%s.%d", c.Tunnel.Device, eid.Instance())
-			}
-		}
-		if i < len(c.EIDs) {
-			all[n].EIDs = append(all[n].EIDs, eid.Prefix())
-		} else if !slices.Contains(c.EIDs, eid) { // the host has its own route to its own subnet
-			all[n].Routes = append(all[n].Routes, eid.Prefix())
+	for _, eid := range slices.Concat(c.EIDs, c.Overlay) {
+		known := slices.ContainsFunc(all, func(in tunnel.Instance) bool { return in.ID == eid.Instance() })
+		if c.Tunnel.Device != NoDevice && eid.Kind() == wire.KindIP && !known {
+			all = append(all, c.instance(eid.Instance(), len(all) == 0))
 		}
 	}
 	return all
 }
+
+func (c *Config) instance(id uint32, first bool) tunnel.Instance {
+	of := func(kind wire.Kind, eids []wire.EID) (prefixes []netip.Prefix) {
+		for _, eid := range eids {
+			if eid.Instance() == id && eid.Kind() == kind {
+				prefixes = append(prefixes, eid.Prefix())
+			}
+		}
+		return prefixes
+	}
+	in := tunnel.Instance{
+		ID: id, Device: c.Tunnel.Device, EIDs: of(wire.KindIP, c.EIDs), Groups: of(wire.KindGroup, c.EIDs), Overlay: of(wire.KindIP, c.Overlay),
+		PETRRoutes: of(wire.KindIP, c.Proxy.PETRRoutes), ServePETR: of(wire.KindIP, c.Proxy.ServePETR),
+	}
+	// The host has its own route to its own subnet.
+	in.Routes = slices.DeleteFunc(slices.Concat(in.Overlay, in.PETRRoutes, of(wire.KindGroup, c.Tunnel.MulticastRoutes)),
+		func(route netip.Prefix) bool { return slices.Contains(in.EIDs, route) })
+	if !first {
+		in.Device = fmt.Sprintf("%s.%d", in.Device, id)
+	}
+	if i := c.instanceIndex(id); i >= 0 {
+		in.Device, in.Namespace = cmp.Or(c.Instances[i].Device, in.Device), c.Instances[i].Namespace
+		if in.Namespace != "" && !filepath.IsAbs(in.Namespace) {
+			in.Namespace = filepath.Join(namedNamespaces, in.Namespace)
+		}
+	}
+	return in
+}
+
+func (c *Config) instanceIndex(id uint32) int {
+	return slices.IndexFunc(c.Instances, func(in InstanceConfig) bool { return uint32(in.ID) == id })
+}
+
+// tunnelRoutes returns what the host itself routes into the tunnel.
+func (c *Config) tunnelRoutes() (routes []netip.Prefix) {
+	for _, in := range c.instances() {
+		if in.Namespace == "" {
+			routes = append(routes, in.Routes...)
+		}
+	}
+	return routes
+}
+
+// forwards reports whether the node is a proxy for addresses outside the overlay.
+func (c *Config) forwards() bool { return len(c.Proxy.ServePETR) > 0 || c.Proxy.ServePITR }
 
 var noEncryption = decent.Problem{
 	Code:    "no-encryption",

@@ -7,12 +7,16 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/time/rate"
 	"pgregory.net/rapid"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/decenttest"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/hashring"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
 )
 
 // An itr is a real map-cache on a node's mapping system.
@@ -21,14 +25,19 @@ type itr struct {
 	released chan *mapcache.Entry
 }
 
-func (*itr) SourceFor(netip.Addr) netip.Addr { return rloc(200) }
-func (*itr) IsLocal(netip.Addr) bool         { return false }
+func (*itr) To(remote netip.Addr, _ wire.EID) []*paths.Path { return []*paths.Path{{Remote: remote}} }
+func (*itr) IsLocal(netip.Addr) bool                        { return false }
 
 func (n *node) itr() *itr {
 	i := &itr{released: make(chan *mapcache.Entry, 1)}
 	i.Cache = mapcache.New(mapcache.Config{
-		System: n.System(), Underlay: i, Drops: new(decent.Drops),
-		Release: func(e *mapcache.Entry, _ [][]byte) { i.released <- e },
+		Size: 1000, Resolve: n.System().Resolve, Misses: rate.NewLimiter(rate.Inf, 0), Underlay: i, Drops: new(decent.Drops),
+		Release: func(e *mapcache.Entry, _ []packet.Frame) { i.released <- e },
+	})
+	n.System().Watch(func(rec wire.Record) {
+		if rec.EID.Kind() == wire.KindIP {
+			i.Changed(rec)
+		}
 	})
 	n.w.t.Cleanup(i.Close)
 	return i
@@ -36,7 +45,7 @@ func (n *node) itr() *itr {
 
 // route returns where a packet to this address goes; the zero Addr if nowhere.
 func (i *itr) route(to netip.Addr) netip.Addr {
-	entry := i.Miss(to, nil)
+	entry := i.Miss(to, packet.Frame{})
 	if entry == nil {
 		entry = <-i.released
 	}
@@ -44,8 +53,8 @@ func (i *itr) route(to netip.Addr) netip.Addr {
 }
 
 func remote(entry *mapcache.Entry) netip.Addr {
-	if path := entry.Path(0); path != nil {
-		return path.Remote
+	if rlocs := entry.Record.RLOCs(); len(rlocs) > 0 {
+		return rlocs[0]
 	}
 	return netip.Addr{}
 }

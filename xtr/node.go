@@ -4,6 +4,7 @@
 package xtr
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,6 +20,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/pull"
 	"github.com/lisp-decent/lisp-decent/push"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/egress"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/locator"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/state"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
@@ -45,10 +47,13 @@ type Node struct {
 	options Options
 	started time.Time
 
-	state    *state.File // nil with Options.Storage
-	endpoint *decent.Endpoint
-	tunnel   *tunnel.Tunnel // nil without a device
-	sendData func(packet []byte, to netip.Addr)
+	state        *state.File // nil with Options.Storage
+	endpoint     *decent.Endpoint
+	tunnel       *tunnel.Tunnel // nil without a device
+	guard        *egress.Guard
+	responder    *decent.Responder
+	sendData     func(packet []byte, from, to netip.Addr)
+	stopWatching func() // the links; nil unless the node has several RLOCs
 
 	server, coreServer *decent.Server
 	system, core       decent.System
@@ -71,12 +76,10 @@ func Start(config Config, options Options) (*Node, error) {
 	if options.Log == nil {
 		n.options.Log = slog.New(slog.DiscardHandler)
 	}
-	if options.Network == nil {
-		n.options.Network = decent.HostNetwork{}
-	} else if len(n.config.instances()) > 0 {
+	if options.Network != nil && len(n.config.instances()) > 0 {
 		return nil, fmt.Errorf("a tunnel device needs the host's network; set the device to %q", NoDevice)
 	}
-	for _, step := range []func() error{n.findRLOCs, n.openState, n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.begin, n.serveAdmin} {
+	for _, step := range []func() error{n.findRLOCs, n.openState, n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.begin, n.watchLinks, n.serveAdmin} {
 		if err := step(); err != nil {
 			_ = n.Close() // the first error says more
 			return nil, explainBind(err)
@@ -91,6 +94,9 @@ func (n *Node) Close() error { return n.close() }
 func (n *Node) stop() error {
 	ctx, cancel := context.WithTimeout(context.Background(), withdrawalTime)
 	defer cancel()
+	if n.stopWatching != nil {
+		n.stopWatching()
+	}
 	var leaving sync.WaitGroup
 	for _, system := range []decent.System{n.system, n.core} {
 		if system != nil {
@@ -98,6 +104,9 @@ func (n *Node) stop() error {
 		}
 	}
 	leaving.Wait()
+	if n.tunnel != nil {
+		n.tunnel.MappingChanged() // for those who have not subscribed
+	}
 	var err error
 	for _, undo := range slices.Backward(n.undo) {
 		err = errors.Join(err, undo())
@@ -114,8 +123,9 @@ func (n *Node) findRLOCs() (err error) {
 	if len(c.RLOCs) > 0 {
 		return nil
 	}
-	c.RLOCs, err = locator.Find(n.options.Network, c.knownPeers(), func(addr netip.Addr) bool {
-		return slices.ContainsFunc(c.Overlay, func(eid wire.EID) bool { return eid.Prefix().Contains(addr) })
+	c.RLOCs, err = locator.Find(cmp.Or[decent.Network](n.options.Network, decent.HostNetwork{}), c.knownPeers(), func(addr netip.Addr) bool {
+		// An overlay that is a default route covers the underlay too.
+		return slices.ContainsFunc(c.Overlay, func(eid wire.EID) bool { return eid.Bits() > 0 && eid.Prefix().Contains(addr) })
 	})
 	return err
 }
@@ -148,9 +158,19 @@ func (n *Node) openState() (err error) {
 }
 
 func (n *Node) listen() (err error) {
-	o := n.options
-	n.endpoint, err = decent.Listen(decent.EndpointConfig{RLOCs: n.config.RLOCs, Network: o.Network, Storage: o.Storage, Log: o.Log})
-	if err != nil {
+	c, o := &n.config, n.options
+	if o.Network == nil {
+		n.guard = egress.NewGuard(c.RLOCs, c.tunnelRoutes())
+		o.Network = n.guard
+	}
+	config := decent.EndpointConfig{
+		RLOCs: c.RLOCs, Network: o.Network, Storage: o.Storage, Log: o.Log,
+		Preferences: map[netip.Addr]decent.Preference{}, MapVersion: uint16(c.Tunnel.MapVersion),
+	}
+	for _, l := range c.Locators {
+		config.Preferences[l.Address] = decent.Preference{Priority: uint8(l.Priority), Weight: uint8(l.Weight), Via: l.Via}
+	}
+	if n.endpoint, err = decent.Listen(config); err != nil {
 		return err
 	}
 	n.onStop(func() {
@@ -170,7 +190,12 @@ func (n *Node) serveZone() error {
 	if n.config.Pull == nil || !n.config.Pull.DNSListen.IsValid() {
 		return nil
 	}
-	server, err := n.config.Pull.Zone().Serve(n.config.Pull.DNSListen)
+	p := n.config.Pull
+	var sockets net.ListenConfig
+	if n.guard != nil {
+		sockets = n.guard.Listener(p.DNSListen.Addr(), n.config.knownPeers())
+	}
+	server, err := p.Zone().Serve(p.DNSListen, sockets)
 	if err == nil {
 		n.undo = append(n.undo, server.Close)
 	}
@@ -180,15 +205,37 @@ func (n *Node) serveZone() error {
 // begin sets the node going, once nothing that it needs can be refused any more.
 func (n *Node) begin() error {
 	if n.tunnel != nil {
-		if err := n.tunnel.Start(n.system); err != nil {
+		if err := n.tunnel.Start(n.system, n.responder); err != nil {
 			return err
 		}
 	}
 	n.endpoint.Start()
+	n.register()
+	return nil
+}
+
+func (n *Node) register() {
 	for _, eid := range n.config.EIDs {
 		n.system.Register(n.endpoint.Registration(eid))
 	}
-	return nil
+}
+
+// watchLinks tells others at once of an RLOC that loses its link, or gets it back.
+func (n *Node) watchLinks() (err error) {
+	if n.guard == nil || len(n.config.RLOCs) == 1 {
+		return nil
+	}
+	n.stopWatching, err = n.guard.WatchLinks(func(down []netip.Addr) {
+		n.options.Log.Info("links changed", "down", down)
+		if len(down) == len(n.config.RLOCs) { // nobody would hear of it in time
+			return
+		}
+		n.endpoint.SetDown(down)
+		if n.register(); n.tunnel != nil {
+			n.tunnel.MappingChanged()
+		}
+	})
+	return err
 }
 
 // Lookup asks the node's mapping system for an EID. It bypasses the map-cache.

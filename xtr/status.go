@@ -10,6 +10,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/pull"
 	"github.com/lisp-decent/lisp-decent/push"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
 )
 
 // maxListed bounds the lists of mappings in a [Status].
@@ -25,9 +26,11 @@ type Status struct {
 	Problems      []decent.Problem `json:"problems"`
 	SystemStatus
 	// Core is the system that bootstraps a seed-group.
-	Core    *SystemStatus            `json:"core,omitempty"`
-	Devices []DeviceStatus           `json:"devices"`
-	Drops   map[decent.Reason]uint64 `json:"drops"`
+	Core    *SystemStatus  `json:"core,omitempty"`
+	Devices []DeviceStatus `json:"devices"`
+	// Paths is those that were in use in the last minute.
+	Paths []PathStatus             `json:"paths"`
+	Drops map[decent.Reason]uint64 `json:"drops"`
 }
 
 // SystemStatus is a node's part in one mapping system.
@@ -56,6 +59,16 @@ type DeviceStatus struct {
 	MapCache   []CacheEntry `json:"map_cache"` // up to 1,000
 }
 
+// PathStatus describes the way from one of the node's RLOCs to another node's.
+type PathStatus struct {
+	Local     netip.Addr `json:"local"`
+	Remote    netip.Addr `json:"remote"`
+	Up        bool       `json:"up"`
+	RTTMillis float64    `json:"rtt_ms"` // 0 until a probe is answered
+	Loss      float64    `json:"loss"`   // of recent probes, from 0 to 1
+	MTU       int        `json:"mtu"`    // of inner packets
+}
+
 // A CacheEntry says where the node sends packets for a block of addresses.
 type CacheEntry struct {
 	Mapping
@@ -68,11 +81,15 @@ func (n *Node) Status() Status {
 	s := Status{
 		Name: c.Name, XTRID: n.endpoint.ID().String(), UptimeSeconds: int64(time.Since(n.started).Seconds()),
 		RLOCs: slices.Clone(c.RLOCs), EIDs: orEmpty(c.EIDs), Problems: orEmpty(n.endpoint.Problems()),
-		Devices: n.devices(), Drops: n.endpoint.Drops().Snapshot(),
+		Devices: n.devices(), Paths: []PathStatus{}, Drops: n.endpoint.Drops().Snapshot(),
 	}
 	s.SystemStatus = n.systemStatus(c.System(), n.system, n.server, n.group, &s.Problems)
 	if n.core != nil {
 		s.Core = new(n.systemStatus(c.Push.Bootstrap, n.core, n.coreServer, n.coreGroup, &s.Problems))
+	}
+	if n.tunnel != nil {
+		n.reportPaths(&s)
+		s.Problems = append(s.Problems, c.hostProblems()...)
 	}
 	if n.state != nil && n.state.Err() != nil {
 		s.Problems = append(s.Problems, decent.Problem{
@@ -104,6 +121,20 @@ func (n *Node) systemStatus(kind SystemKind, system decent.System, server *decen
 		s.Push = new(group.Group())
 	}
 	return s
+}
+
+func (n *Node) reportPaths(s *Status) {
+	all := n.tunnel.Paths()
+	for i, p := range all {
+		s.Paths = append(s.Paths, PathStatus{p.Local, p.Remote, p.Up, p.RTTMillis, p.Loss, p.MTU})
+		firstToRemote := i == 0 || all[i-1].Remote != p.Remote
+		if firstToRemote && !slices.ContainsFunc(all, func(other paths.Status) bool { return other.Remote == p.Remote && !other.Silent }) {
+			s.Problems = append(s.Problems, decent.Problem{
+				Code: "locator-silent", Message: fmt.Sprintf("%v does not answer probes; traffic takes another locator if there is one", p.Remote),
+				Fix: "check that its node runs, that its link is up, and that its UDP port 4342 is open",
+			})
+		}
+	}
 }
 
 func (n *Node) devices() []DeviceStatus {

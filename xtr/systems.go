@@ -2,10 +2,10 @@ package xtr
 
 import (
 	"cmp"
+	"net/netip"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
-	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/pull"
 	"github.com/lisp-decent/lisp-decent/push"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/dnsclient"
@@ -14,11 +14,9 @@ import (
 // joinSystems makes the node's mapping system, and the one that bootstraps it.
 func (n *Node) joinSystems() (err error) {
 	c := &n.config
-	var own []wire.Record
-	for _, eid := range c.EIDs {
-		own = append(own, n.endpoint.Registration(eid).Record)
-	}
-	n.endpoint.AnswerFor(own, c.System() == SystemProvider, c.LookupRate)
+	n.responder = decent.NewResponder(n.endpoint, decent.ResponderConfig{
+		EIDs: c.EIDs, Forwarded: c.System() == SystemProvider, Rate: c.LookupRate, EchoNonce: c.Tunnel.EchoNonce, Solicited: n.solicited,
+	})
 	if err := n.joinCore(); err != nil {
 		return err
 	}
@@ -92,7 +90,7 @@ func (n *Node) newGroup(server *decent.Server, g GroupConfig, core decent.System
 	switch {
 	case config.DNS != nil:
 	case len(g.DNSServers) > 0:
-		config.DNS = &dnsclient.Client{Servers: g.DNSServers}
+		config.DNS = n.dnsClient(g.DNSServers)
 	default:
 		config.DNS = dnsclient.Host{}
 	}
@@ -104,10 +102,18 @@ func (n *Node) newPull(server *decent.Server) *pull.System {
 	config := pull.Config{Zone: p.Zone(), Scheme: p.Scheme(), DNS: n.options.DNS, Refresh: p.DNSRefresh, Subscribe: !p.NoSubscribe}
 	// A node that makes the zone itself needs no DNS, unless it is told of some.
 	if config.DNS == nil && (len(p.Servers) == 0 || len(p.DNSServers) > 0) {
-		config.DNS = &dnsclient.Client{Servers: p.DNSServers}
+		config.DNS = n.dnsClient(p.DNSServers)
 	}
 	n.pull = pull.New(server, config)
 	return n.pull
+}
+
+func (n *Node) dnsClient(servers []netip.AddrPort) decent.DNS {
+	client := &dnsclient.Client{Servers: servers}
+	if n.guard != nil {
+		client.Dialer = n.guard.Dialer
+	}
+	return client
 }
 
 func (n *Node) newProvider() *decent.Provider {

@@ -17,8 +17,9 @@ import (
 // A sniffer keeps all frames of one interface. The kernel queues each as it passes,
 // so reading needs no goroutine and misses none.
 type sniffer struct {
-	t  *testing.T
-	fd int
+	t    *testing.T
+	fd   int
+	bare bool // the interface has no Ethernet header, so one is made up
 }
 
 func sniff(t *testing.T, h *lab.Host, link string) sniffer {
@@ -35,6 +36,13 @@ func sniff(t *testing.T, h *lab.Host, link string) sniffer {
 	return s
 }
 
+func sniffTunnel(t *testing.T, h *lab.Host, device string) sniffer {
+	t.Helper()
+	s := sniff(t, h, device)
+	s.bare = true
+	return s
+}
+
 // frames returns what has passed since the last call.
 func (s sniffer) frames() [][]byte {
 	var all [][]byte
@@ -43,7 +51,11 @@ func (s sniffer) frames() [][]byte {
 		if err != nil {
 			return all
 		}
-		all = append(all, append([]byte{}, buffer[:n]...))
+		var frame []byte
+		if s.bare {
+			frame = append(make([]byte, 12), map[byte][]byte{4: {0x08, 0x00}, 6: {0x86, 0xdd}}[buffer[0]>>4]...)
+		}
+		all = append(all, append(frame, buffer[:n]...))
 	}
 }
 

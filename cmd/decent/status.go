@@ -50,6 +50,9 @@ func renderStatus(w io.Writer, s xtr.Status) {
 	if s.Core != nil {
 		renderSystem(w, "Bootstrap", *s.Core)
 	}
+	if len(s.Paths) > 0 {
+		table(w, "Paths in use", s.Paths, len(s.Paths), pathRow)
+	}
 	for _, d := range s.Devices {
 		title := "Map-cache of " + d.Name
 		if !d.Offload {
@@ -113,6 +116,13 @@ func registrationRows(all []decent.RegistrationStatus) []string {
 		}
 	}
 	return labels
+}
+
+func pathRow(p xtr.PathStatus) string {
+	if !p.Up {
+		return fmt.Sprintf("%v\tfrom %v\tdown", p.Remote, p.Local)
+	}
+	return fmt.Sprintf("%v\tfrom %v\tup\t%.1f ms\t%.0f%% loss\tMTU %d", p.Remote, p.Local, p.RTTMillis, 100*p.Loss, p.MTU)
 }
 
 func mappingRow(m xtr.Mapping) string {

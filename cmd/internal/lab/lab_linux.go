@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"os"
 	"runtime"
-	"slices"
 	"strings"
 	"sync"
 
@@ -110,6 +109,9 @@ func (h *Host) Do(f func() error) error {
 	})
 }
 
+// NamespacePath returns a path by which other processes can open the host's namespace.
+func (h *Host) NamespacePath() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), h.namespace) }
+
 // Sysctl sets one of the host's own network settings.
 func (h *Host) Sysctl(name, value string) error {
 	if !strings.HasPrefix(name, "net.") {
@@ -130,9 +132,15 @@ func (h *Host) SetLink(name string, up bool) error {
 	return h.Netlink.LinkSetDown(link)
 }
 
-// AddRoute routes a prefix through a neighbour.
+// AddRoute routes a prefix through a neighbour. Of two routes, the first is preferred.
 func (h *Host) AddRoute(to netip.Prefix, via netip.Addr) error {
-	return h.Netlink.RouteAdd(&netlink.Route{Dst: ipNet(to), Gw: via.AsSlice()})
+	route := netlink.Route{Dst: ipNet(to), Gw: via.AsSlice()}
+	err := h.Netlink.RouteAdd(&route)
+	if errors.Is(err, unix.EEXIST) {
+		route.Priority = 2000 // above either family's default
+		err = h.Netlink.RouteAdd(&route)
+	}
+	return err
 }
 
 // A LAN is a switch.
@@ -140,12 +148,7 @@ type LAN struct {
 	lab    *Lab
 	bridge *netlink.Bridge
 	mtu    int
-	ports  []port
-}
-
-type port struct {
-	host *Host
-	name string // in the fabric
+	ports  map[*Host]string // their names in the fabric
 }
 
 // AddLAN makes a LAN.
@@ -155,7 +158,7 @@ func (l *Lab) AddLAN(mtu int) (*LAN, error) {
 	attrs.Name, attrs.MTU, attrs.Flags = fmt.Sprintf("lan%d", l.links), mtu, net.FlagUp
 	// Without snooping, multicast needs no querier.
 	bridge := &netlink.Bridge{LinkAttrs: attrs, MulticastSnooping: new(false)}
-	return &LAN{lab: l, bridge: bridge, mtu: mtu}, l.fabric.Netlink.LinkAdd(bridge)
+	return &LAN{lab: l, bridge: bridge, mtu: mtu, ports: map[*Host]string{}}, l.fabric.Netlink.LinkAdd(bridge)
 }
 
 // Attach plugs a host in. Its interfaces are eth0, eth1 and so on.
@@ -168,7 +171,7 @@ func (n *LAN) Attach(h *Host, addrs ...netip.Prefix) error {
 	if err := n.lab.fabric.Netlink.LinkAdd(veth); err != nil {
 		return fmt.Errorf("link %s to a LAN: %w", h.Name, err)
 	}
-	h.interfaces, n.ports = h.interfaces+1, append(n.ports, port{h, attrs.Name})
+	h.interfaces, n.ports[h] = h.interfaces+1, attrs.Name
 	link, err := h.Netlink.LinkByName(inside)
 	if err != nil {
 		return err
@@ -191,19 +194,19 @@ func (n *LAN) Attach(h *Host, addrs ...netip.Prefix) error {
 // SetConnected makes the switch pass or drop a host's frames. The host's own link
 // stays up, so it is not told.
 func (n *LAN) SetConnected(h *Host, connected bool) error {
-	i := slices.IndexFunc(n.ports, func(p port) bool { return p.host == h })
-	if i < 0 {
-		return fmt.Errorf("%s is not on this LAN", h.Name)
-	}
-	fabric := n.lab.fabric.Netlink
-	link, err := fabric.LinkByName(n.ports[i].name)
+	link, err := n.lab.fabric.Netlink.LinkByName(n.ports[h])
 	if err != nil {
 		return err
 	}
 	if connected {
-		return fabric.LinkSetMaster(link, n.bridge)
+		return n.lab.fabric.Netlink.LinkSetMaster(link, n.bridge)
 	}
-	return fabric.LinkSetNoMaster(link)
+	return n.lab.fabric.Netlink.LinkSetNoMaster(link)
+}
+
+// SetPlugged pulls a host's cable, or puts it back.
+func (n *LAN) SetPlugged(h *Host, plugged bool) error {
+	return n.lab.fabric.SetLink(n.ports[h], plugged)
 }
 
 func ipNet(p netip.Prefix) *net.IPNet {

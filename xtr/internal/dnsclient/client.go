@@ -30,6 +30,9 @@ type Client struct {
 	// are none, those in /etc/resolv.conf are.
 	Servers []netip.AddrPort
 
+	// Dialer, if set, gives the dialer for a server.
+	Dialer func(server netip.Addr) *net.Dialer
+
 	preferred atomic.Int32
 }
 
@@ -41,7 +44,7 @@ func (c *Client) LookupAddrs(ctx context.Context, name string) ([]netip.Addr, ti
 	for i := range servers {
 		chosen := (first + i) % len(servers)
 		var found records
-		if found, err = askBoth(ctx, servers[chosen], name); err == nil {
+		if found, err = c.askBoth(ctx, servers[chosen], name); err == nil {
 			c.preferred.Store(int32(chosen))
 			return found.addrs, found.ttl, nil
 		}
@@ -76,12 +79,12 @@ type records struct {
 	ttl   time.Duration
 }
 
-func askBoth(ctx context.Context, server netip.AddrPort, name string) (records, error) {
+func (c *Client) askBoth(ctx context.Context, server netip.AddrPort, name string) (records, error) {
 	var replies [2]*dns.Msg
 	var errs [2]error
 	var asking sync.WaitGroup
 	for i, kind := range []uint16{dns.TypeA, dns.TypeAAAA} {
-		asking.Go(func() { replies[i], errs[i] = ask(ctx, server, name, kind) })
+		asking.Go(func() { replies[i], errs[i] = c.ask(ctx, server, name, kind) })
 	}
 	asking.Wait()
 	found := records{ttl: 24 * time.Hour}
@@ -114,11 +117,11 @@ func addressIn(rr dns.RR) (netip.Addr, bool) {
 	return addr.Unmap(), ok
 }
 
-func ask(ctx context.Context, server netip.AddrPort, name string, kind uint16) (*dns.Msg, error) {
+func (c *Client) ask(ctx context.Context, server netip.AddrPort, name string, kind uint16) (*dns.Msg, error) {
 	query := new(dns.Msg).SetQuestion(dns.Fqdn(name), kind).SetEdns0(udpSize, false)
-	reply, err := exchange(ctx, "udp", server, query)
+	reply, err := c.exchange(ctx, "udp", server, query)
 	if reply != nil && reply.Truncated {
-		reply, err = exchange(ctx, "tcp", server, query)
+		reply, err = c.exchange(ctx, "tcp", server, query)
 	}
 	switch {
 	case err != nil:
@@ -132,8 +135,12 @@ func ask(ctx context.Context, server netip.AddrPort, name string, kind uint16) (
 	}
 }
 
-func exchange(ctx context.Context, network string, server netip.AddrPort, query *dns.Msg) (*dns.Msg, error) {
+func (c *Client) exchange(ctx context.Context, network string, server netip.AddrPort, query *dns.Msg) (*dns.Msg, error) {
 	client := dns.Client{Net: network, Timeout: timeout}
+	if c.Dialer != nil {
+		client.Dialer = c.Dialer(server.Addr())
+		client.Dialer.Timeout = timeout
+	}
 	conn, err := client.DialContext(ctx, server.String())
 	if err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package dnsclient
 
 import (
+	"net"
 	"net/netip"
 	"slices"
 	"strings"
@@ -13,7 +14,7 @@ import (
 func serve(t *testing.T, suffix string, addrs []netip.Addr) netip.AddrPort {
 	t.Helper()
 	zone := pull.Zone{Suffix: suffix, Modulus: 1, Servers: [][]netip.Addr{addrs}, Replicas: 1, TTL: 7 * time.Second}
-	server, err := zone.Serve(netip.MustParseAddrPort("127.0.0.1:0"))
+	server, err := zone.Serve(netip.MustParseAddrPort("127.0.0.1:0"), net.ListenConfig{})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -7,6 +7,7 @@
 package mapcache
 
 import (
+	"container/list"
 	"context"
 	"net/netip"
 	"sync"
@@ -14,9 +15,11 @@ import (
 	"time"
 
 	"github.com/gaissmai/bart"
+	"golang.org/x/time/rate"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 )
 
 const (
@@ -30,19 +33,16 @@ const (
 	retryLife = 10 * time.Second
 )
 
-// Underlay is what the cache needs to know of the node's RLOCs.
-type Underlay interface {
-	SourceFor(to netip.Addr) netip.Addr
-	IsLocal(addr netip.Addr) bool
-}
-
 // Config is what [New] needs.
 type Config struct {
 	Instance uint32
-	System   decent.System
+	Size     int // the most entries
+	Resolve  func(context.Context, wire.EID) (decent.Answer, error)
+	// Misses limits the look-ups that packets cause. Refreshes do not count.
+	Misses   *rate.Limiter
 	Underlay Underlay
-	// Release gets the frames that were held for an entry, in order. Calls do not overlap.
-	Release func(e *Entry, frames [][]byte)
+	// Release gets the frames that were held for an entry, in order. One cache's calls do not overlap.
+	Release func(e *Entry, frames []packet.Frame)
 	Drops   *decent.Drops
 }
 
@@ -59,14 +59,14 @@ type Cache struct {
 	mu        sync.Mutex
 	pending   map[netip.Addr]*lookup
 	heldBytes int
+	order     list.List // of all entries, the next to be considered for eviction first
 }
 
-// New returns an empty cache, which follows the changes that the system reports.
+// New returns an empty cache.
 func New(config Config) *Cache {
 	c := &Cache{config: config, pending: map[netip.Addr]*lookup{}}
 	c.table.Store(new(bart.Table[*Entry]))
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	config.System.Watch(c.changed)
 	return c
 }
 
@@ -76,6 +76,12 @@ func (c *Cache) Find(addr netip.Addr) *Entry {
 	if e != nil && !e.used.Load() { // a store for every packet would bounce between cores
 		e.used.Store(true)
 	}
+	return e
+}
+
+// Peek is Find for a purpose that is no reason to keep the entry.
+func (c *Cache) Peek(addr netip.Addr) *Entry {
+	e, _ := c.table.Load().Lookup(addr)
 	return e
 }
 
@@ -102,6 +108,16 @@ func (c *Cache) Close() {
 	c.lookups.Wait()
 }
 
+// CloseIfEmpty closes a cache that holds and awaits nothing, and reports whether it did.
+func (c *Cache) CloseIfEmpty() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.order.Len() == 0 && len(c.pending) == 0 {
+		c.cancel()
+	}
+	return c.ctx.Err() != nil
+}
+
 func lifeOf(rec wire.Record) time.Duration {
 	if rec.TTL == 0 || rec.Negative() && (rec.TTL == 1 || rec.Action == wire.SendMapRequest) {
 		return briefLife
@@ -112,28 +128,40 @@ func lifeOf(rec wire.Record) time.Duration {
 // insert adds an entry, in place of all that it overlaps. host is the address by
 // which to refresh it.
 func (c *Cache) insert(e *Entry, host netip.Addr, life time.Duration) {
-	table := c.table.Load()
+	table, now := c.table.Load(), time.Now()
 	for _, old := range overlapping(table, e.Block) {
 		old.timer.Stop()
-		table = table.DeletePersist(old.Block.Prefix())
+		c.order.Remove(old.place)
+		table, e.solicited = table.DeletePersist(old.Block.Prefix()), old.solicited
+		if old.wasUsed() {
+			e.seenInUse = now
+		}
 	}
-	e.Expires = time.Now().Add(life)
+	if c.order.Len() >= c.config.Size { // so it has replaced nothing
+		if !c.makeRoom() {
+			c.config.Drops.Count(dropCacheFull)
+			return
+		}
+		table = c.table.Load()
+	}
+	e.host, e.place, e.inserted, e.Expires = host, c.order.PushBack(e), now, now.Add(life)
 	// An entry in use is refreshed in its last quarter, so that it never runs out.
 	wait := life
 	if life > briefLife {
 		wait -= life / 4
 	}
-	e.timer = time.AfterFunc(wait, func() { c.age(e, host) })
+	e.timer = time.AfterFunc(wait, func() { c.age(e) })
 	c.table.Store(table.InsertPersist(e.Block.Prefix(), e))
 }
 
-func (c *Cache) age(e *Entry, host netip.Addr) {
+func (c *Cache) age(e *Entry) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	left := time.Until(e.Expires)
 	switch {
 	case !c.holds(e):
-	case e.used.Load() && !e.Record.Negative() && c.resolve(host, e) != nil:
+	case e.wasUsed() && !e.Record.Negative():
+		c.resolve(e.host).refreshes = e
 	case left > 0:
 		e.timer.Reset(left)
 	default:
@@ -148,16 +176,15 @@ func (c *Cache) holds(e *Entry) bool {
 
 func (c *Cache) remove(e *Entry) {
 	e.timer.Stop()
+	c.order.Remove(e.place)
 	c.table.Store(c.table.Load().DeletePersist(e.Block.Prefix()))
 }
 
-// changed applies what the mapping system has published. New locators for exactly
+// Changed applies what the mapping system has published for an IP prefix.
+// New locators for exactly
 // one entry's block go straight in; whatever else it touches is asked for again
 // by the next packet.
-func (c *Cache) changed(rec wire.Record) {
-	if rec.EID.Kind() != wire.KindIP || rec.EID.Instance() != c.config.Instance {
-		return
-	}
+func (c *Cache) Changed(rec wire.Record) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.ctx.Err() != nil {
@@ -169,7 +196,7 @@ func (c *Cache) changed(rec wire.Record) {
 	for _, old := range overlapping(c.table.Load(), rec.EID) {
 		if old.Block == rec.EID && rec.TTL > 0 && !old.Record.Negative() {
 			// It keeps its expiry, which is when its subscription needs renewing.
-			c.insert(newEntry(old.Block, rec, c.config.Underlay), old.Block.Prefix().Addr(), time.Until(old.Expires))
+			c.insert(NewEntry(old.Block, rec, c.config.Underlay), old.host, time.Until(old.Expires))
 		} else {
 			c.remove(old)
 		}

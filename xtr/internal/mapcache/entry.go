@@ -1,68 +1,197 @@
 package mapcache
 
 import (
+	"container/list"
+	"iter"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
 )
 
-// A Path is one way to the site that has an EID.
-type Path struct {
-	Local, Remote netip.Addr
-	weight        uint64
+// Underlay is where a cache gets its paths. A *paths.Table is one.
+type Underlay interface {
+	To(remote netip.Addr, eid wire.EID) []*paths.Path
+	IsLocal(addr netip.Addr) bool
 }
 
-// An Entry says where packets for a block of addresses go. It never changes; a
-// newer one takes its place.
+// An Entry says where packets for a block of addresses go. Its mapping never
+// changes; a newer entry takes its place.
 type Entry struct {
 	Block   wire.EID
 	Record  wire.Record // the answer that it was made from
 	Expires time.Time
 
-	paths []Path // those of the best priority
-	total uint64 // of their weights
+	targets []target
+	used    atomic.Bool
+	// barred has a bit for each locator that its site says is down (RFC 9300 §10).
+	barred atomic.Uint32
 
-	used  atomic.Bool
-	timer *time.Timer // guarded by the cache's lock
+	// The rest is guarded by the cache's lock.
+	host      netip.Addr // by which to refresh it
+	timer     *time.Timer
+	place     *list.Element // in the order of eviction
+	inserted  time.Time
+	seenInUse time.Time
+	solicited time.Time
 }
 
-// newEntry keeps the locators that this node can send to.
-func newEntry(block wire.EID, rec wire.Record, underlay Underlay) *Entry {
+// A target is one router to which this node can send: a locator, or an entry of a
+// replication list.
+type target struct {
+	priority, weight, ordinal uint8
+	paths                     []*paths.Path // the best first
+}
+
+// NewEntry keeps the locators that this node can send to.
+func NewEntry(block wire.EID, rec wire.Record, underlay Underlay) *Entry {
 	e := &Entry{Block: block, Record: rec}
-	best := uint8(wire.Unusable)
-	for _, locator := range rec.Locators {
-		if !locator.Reachable || locator.Priority == wire.Unusable || locator.Priority > best {
+	var all []*paths.Path
+	for ordinal, locator := range rec.Locators {
+		list, replicated := wire.ReplicationList(locator.Address)
+		if !replicated && (!locator.Reachable || locator.Priority == wire.Unusable) {
 			continue
 		}
-		for _, remote := range wire.IPs(locator.Address) {
-			local := underlay.SourceFor(remote)
-			if !local.IsValid() || underlay.IsLocal(remote) || remote.IsUnspecified() || remote.IsMulticast() {
-				continue
+		if !replicated {
+			list = wire.RLE{{Address: nextHop(locator.Address, underlay)}}
+		}
+		for _, router := range list {
+			t := target{locator.Priority, locator.Weight, uint8(ordinal), pathsTo(router.Address, block, underlay)}
+			if len(t.paths) > 0 {
+				e.targets, all = append(e.targets, t), append(all, t.paths...)
 			}
-			if locator.Priority < best {
-				best, e.paths, e.total = locator.Priority, nil, 0
+		}
+	}
+	for _, t := range e.targets {
+		for _, p := range t.paths {
+			if len(t.paths) > 1 || len(all) > 1 && !block.Prefix().Addr().IsMulticast() {
+				p.Contest()
 			}
-			e.paths = append(e.paths, Path{local, remote, uint64(locator.Weight)})
-			e.total += uint64(locator.Weight)
-			break // the addresses of one locator are one router
 		}
 	}
 	return e
 }
 
-// Path returns the path for a flow, by weight (RFC 9300 §12), or nil if there is none.
-func (e *Entry) Path(flow uint64) *Path {
-	if len(e.paths) == 0 {
+// nextHop skips the part of an explicit path that leads up to this node.
+func nextHop(a wire.Address, underlay Underlay) wire.Address {
+	hops, _ := a.(wire.ExplicitPath)
+	for i, hop := range slices.Backward(hops) {
+		if slices.ContainsFunc(wire.IPs(hop.Address), underlay.IsLocal) {
+			return hops[i+1:]
+		}
+	}
+	return a
+}
+
+func pathsTo(router wire.Address, block wire.EID, underlay Underlay) []*paths.Path {
+	addrs := wire.IPs(router)
+	if slices.ContainsFunc(addrs, underlay.IsLocal) {
 		return nil
 	}
-	if e.total == 0 {
-		return &e.paths[flow%uint64(len(e.paths))]
+	var all []*paths.Path
+	for _, remote := range addrs {
+		if !remote.IsUnspecified() && (!remote.IsMulticast() || block.Prefix().Addr().IsMulticast()) {
+			all = append(all, underlay.To(remote, block)...)
+		}
 	}
-	i := 0
-	for point := flow % e.total; point >= e.paths[i].weight; i++ {
-		point -= e.paths[i].weight
+	return all
+}
+
+// working returns a target's best path that is up, or nil.
+func (e *Entry) working(t *target) *paths.Path {
+	if e.barred.Load()>>t.ordinal&1 == 0 {
+		for _, p := range t.paths {
+			if p.Up() {
+				return p
+			}
+		}
 	}
-	return &e.paths[i]
+	return nil
+}
+
+// Path returns the path for a flow, or nil if there is none: among the locators of
+// the best priority that work, one by weight (RFC 9300 §9, §12). A flow moves only
+// when its own locator fails, or a better one returns.
+func (e *Entry) Path(flow uint64) *paths.Path {
+	best, bestWorking := uint8(wire.Unusable), uint8(wire.Unusable)
+	for i := range e.targets {
+		t := &e.targets[i]
+		for _, p := range t.paths {
+			p.Touch()
+		}
+		if best = min(best, t.priority); e.working(t) != nil {
+			bestWorking = min(bestWorking, t.priority)
+		}
+	}
+	if t := e.pick(flow, bestWorking, false); t != nil && bestWorking != wire.Unusable {
+		if p := e.working(t); p != nil {
+			return p
+		}
+		if t = e.pick(flow>>24, bestWorking, true); t != nil {
+			return e.best(t)
+		}
+	}
+	// If nothing answers probes, the far end may just not know them.
+	if t := e.pick(flow, best, false); t != nil {
+		return t.paths[0]
+	}
+	return nil
+}
+
+func (e *Entry) best(t *target) *paths.Path {
+	if p := e.working(t); p != nil {
+		return p
+	}
+	return t.paths[0]
+}
+
+func (e *Entry) pick(flow uint64, priority uint8, onlyWorking bool) (chosen *target) {
+	eligible := func(t *target) bool { return t.priority == priority && (!onlyWorking || e.working(t) != nil) }
+	var total, count uint64
+	for i := range e.targets {
+		if t := &e.targets[i]; eligible(t) {
+			chosen, total, count = t, total+uint64(t.weight), count+1
+		}
+	}
+	if count <= 1 {
+		return chosen
+	}
+	var extra uint64
+	if total == 0 { // weights of 0 mean equal shares
+		total, extra = count, 1
+	}
+	point := flow % total
+	for i := range e.targets {
+		if t := &e.targets[i]; eligible(t) {
+			if point < uint64(t.weight)+extra {
+				return t
+			}
+			point -= uint64(t.weight) + extra
+		}
+	}
+	return chosen
+}
+
+// Copies yields one path to each router of a replication list.
+func (e *Entry) Copies() iter.Seq[*paths.Path] {
+	return func(yield func(*paths.Path) bool) {
+		for i := range e.targets {
+			for _, p := range e.targets[i].paths {
+				p.Touch()
+			}
+			if !yield(e.best(&e.targets[i])) {
+				return
+			}
+		}
+	}
+}
+
+// SetLocatorStatus takes the site's Locator-Status-Bits, of which there are count.
+func (e *Entry) SetLocatorStatus(bits uint32, count int) {
+	if down := ^bits & uint32(1<<count-1); e.barred.Load() != down {
+		e.barred.Store(down)
+	}
 }

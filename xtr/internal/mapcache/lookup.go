@@ -1,12 +1,13 @@
 package mapcache
 
 import (
-	"bytes"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 )
 
 // The bounds on what waits for a mapping.
@@ -18,14 +19,20 @@ const (
 )
 
 const (
-	dropHoldFull decent.Reason = "too-many-held-packets"
-	dropLookups  decent.Reason = "too-many-lookups"
+	solicitInterval = 3 * time.Second // RFC 9301 §6.1
+	gleanedLife     = 3 * time.Second // RFC 9300 §9
+)
+
+const (
+	dropCacheFull decent.Reason = "map-cache-full"
+	dropHoldFull  decent.Reason = "too-many-held-packets"
+	dropLookups   decent.Reason = "too-many-lookups"
 )
 
 // A lookup is under way for one address.
 type lookup struct {
 	refreshes *Entry // or nil, for a miss
-	frames    [][]byte
+	frames    []packet.Frame
 	// overtaken is what has changed meanwhile. The answer may be older than that.
 	overtaken []wire.EID
 }
@@ -42,34 +49,67 @@ func (l *lookup) outdates(block wire.EID) bool {
 
 // Miss holds a copy of a frame until its address is resolved. If that happened
 // since the caller's Find, it holds nothing and returns the entry.
-func (c *Cache) Miss(addr netip.Addr, frame []byte) *Entry {
+func (c *Cache) Miss(addr netip.Addr, frame packet.Frame) *Entry {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if e := c.Find(addr); e != nil {
 		return e
 	}
-	switch l := c.resolve(addr, nil); {
-	case l == nil:
+	if c.pending[addr] == nil && !c.mayLookUp() {
 		c.config.Drops.Count(dropLookups)
-	case len(l.frames) == maxHeldFrames || c.heldBytes+len(frame) > maxHeldBytes:
+		return nil
+	}
+	if l := c.resolve(addr); len(l.frames) == maxHeldFrames || c.heldBytes+len(frame.IP) > maxHeldBytes {
 		c.config.Drops.Count(dropHoldFull)
-	default:
-		l.frames, c.heldBytes = append(l.frames, bytes.Clone(frame)), c.heldBytes+len(frame)
+	} else {
+		frame.IP = slices.Clone(frame.IP)
+		l.frames, c.heldBytes = append(l.frames, frame), c.heldBytes+len(frame.IP)
 	}
 	return nil
 }
 
-// resolve returns the look-up for an address, started now if need be, or nil if
-// there is no room for one.
-func (c *Cache) resolve(addr netip.Addr, refreshes *Entry) *lookup {
-	l := c.pending[addr]
-	if l != nil || len(c.pending) >= maxLookups || c.ctx.Err() != nil {
+func (c *Cache) mayLookUp() bool {
+	return len(c.pending) < maxLookups && c.ctx.Err() == nil && c.config.Misses.Allow()
+}
+
+// Solicit has the entries that overlap an IP prefix looked up again. They stay in use
+// meanwhile, so a forged request does no harm (RFC 9301 §6.1).
+func (c *Cache) Solicit(eid wire.EID) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, e := range overlapping(c.table.Load(), eid) {
+		if time.Since(e.solicited) >= solicitInterval && c.mayLookUp() {
+			e.solicited = time.Now()
+			c.resolve(e.host).refreshes = e
+		}
+	}
+}
+
+// Glean takes a data packet's word for where its source is, until a look-up, which
+// it starts, says better (RFC 9300 §9).
+func (c *Cache) Glean(source, rloc netip.Addr) {
+	if c.Peek(source) != nil {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.Peek(source) == nil && c.pending[source] == nil && c.mayLookUp() {
+		host := wire.HostEID(c.config.Instance, source)
+		rec := wire.Record{EID: host, Locators: []wire.Locator{{Reachable: true, Address: wire.IP{Addr: rloc}}}}
+		c.insert(NewEntry(host, rec, c.config.Underlay), source, gleanedLife)
+		c.resolve(source)
+	}
+}
+
+// resolve returns the look-up for an address, started now if need be.
+func (c *Cache) resolve(addr netip.Addr) *lookup {
+	if l := c.pending[addr]; l != nil {
 		return l
 	}
-	l = &lookup{refreshes: refreshes}
+	l := new(lookup)
 	c.pending[addr] = l
 	c.lookups.Go(func() {
-		answer, err := c.config.System.Resolve(c.ctx, wire.HostEID(c.config.Instance, addr))
+		answer, err := c.config.Resolve(c.ctx, wire.HostEID(c.config.Instance, addr))
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		delete(c.pending, addr)
@@ -93,11 +133,11 @@ func (c *Cache) finish(addr netip.Addr, l *lookup, answer decent.Answer, err err
 	case l.outdates(block):
 		block, life = host, briefLife
 	}
-	e := newEntry(block, rec, c.config.Underlay)
+	e := NewEntry(block, rec, c.config.Underlay)
 	// Before the entry can be found, so that no later packet overtakes these.
 	if len(l.frames) > 0 {
 		for _, frame := range l.frames {
-			c.heldBytes -= len(frame)
+			c.heldBytes -= len(frame.IP)
 		}
 		c.config.Release(e, l.frames)
 	}

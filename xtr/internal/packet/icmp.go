@@ -24,13 +24,17 @@ type ICMPError struct {
 var (
 	HostUnreachable = ICMPError{type4: 3, code4: 1, type6: 1, code6: 3}
 	Prohibited      = ICMPError{type4: 3, code4: 13, type6: 1, code6: 1}
+	TimeExceeded    = ICMPError{type4: 11, type6: 3}
 )
+
+// TooBig returns the error that tells a sender the largest packet that fits.
+func TooBig(mtu int) ICMPError { return ICMPError{type4: 3, code4: 4, type6: 2, value: uint32(mtu)} }
 
 // Append appends the error packet that answers p, with from as its source. It
 // returns nil for a packet that must draw no error (RFC 1122 §3.2.2, RFC 4443 §2.4).
 func (e ICMPError) Append(dst []byte, p IP, from netip.Addr) []byte {
 	to := p.Source()
-	if to.IsUnspecified() || to.IsMulticast() || p.Destination().IsMulticast() || p.isICMPError() ||
+	if to.IsUnspecified() || to.IsMulticast() || p.Destination().IsMulticast() && (e.type6 != 2 || p.Is4()) || p.IsICMPError() ||
 		p.Is4() && be.Uint16(p[6:])&ipv4OffsetMask != 0 {
 		return nil
 	}
@@ -56,7 +60,8 @@ func (p IP) sealICMP() {
 	putChecksum(icmp, 2, sum)
 }
 
-func (p IP) isICMPError() bool {
+// IsICMPError reports whether p is an ICMP error message.
+func (p IP) IsICMPError() bool {
 	icmp := p.Payload()
 	switch {
 	case len(icmp) == 0:

@@ -40,17 +40,29 @@ type IP []byte
 
 // Parse checks that b holds the whole of an IP packet, and cuts off any padding.
 func Parse(b []byte) (IP, bool) {
-	var header, total int
+	total, ok := length(b)
+	if !ok || total > len(b) {
+		return nil, false
+	}
+	return IP(b[:total]), true
+}
+
+// ParseStart is [Parse] for the start of a packet, as an ICMP error quotes it.
+func ParseStart(b []byte) (IP, bool) {
+	total, ok := length(b)
+	return IP(b[:min(total, len(b))]), ok
+}
+
+// length returns what a packet's header gives as its length, if b holds that header.
+func length(b []byte) (total int, ok bool) {
+	var header int
 	switch {
 	case len(b) >= IPv4HeaderSize && b[0]>>4 == 4:
 		header, total = int(b[0]&0xf)*4, int(be.Uint16(b[2:]))
 	case len(b) >= IPv6HeaderSize && b[0]>>4 == 6:
 		header, total = IPv6HeaderSize, IPv6HeaderSize+int(be.Uint16(b[4:]))
 	}
-	if header < IPv4HeaderSize || total < header || total > len(b) {
-		return nil, false
-	}
-	return IP(b[:total]), true
+	return total, header >= IPv4HeaderSize && header <= min(total, len(b))
 }
 
 // Is4 reports whether p is IPv4.
@@ -164,6 +176,20 @@ func (p IP) Ports() (source, destination uint16, ok bool) {
 		return 0, 0, false
 	}
 	return be.Uint16(payload), be.Uint16(payload[2:]), true
+}
+
+// LISPHeaders returns how many LISP data headers p has inside it, up to 2.
+func (p IP) LISPHeaders() int {
+	const before = UDPHeaderSize + wire.DataHeaderSize
+	for count := 0; ; count++ {
+		_, port, ok := p.Ports()
+		if count == 2 || !ok || port != wire.DataPort || p.Protocol() != ProtocolUDP || len(p.Payload()) < before {
+			return count
+		}
+		if p, ok = ParseStart(p.Payload()[before:]); !ok {
+			return count + 1
+		}
+	}
 }
 
 var flowSeed = maphash.MakeSeed()

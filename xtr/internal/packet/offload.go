@@ -25,15 +25,21 @@ type Offload struct {
 	ChecksumStart, ChecksumOffset uint16
 }
 
-// ParseFrame splits what a TUN device delivered into its header and its packet.
-func ParseFrame(frame []byte) (Offload, IP, bool) {
+// A Frame is a packet, with the work that is still to be done on it.
+type Frame struct {
+	Offload Offload
+	IP      IP
+}
+
+// ParseFrame reads what a TUN device delivered.
+func ParseFrame(frame []byte) (Frame, bool) {
 	if len(frame) < OffloadSize {
-		return Offload{}, nil, false
+		return Frame{}, false
 	}
 	host := binary.NativeEndian
 	o := Offload{frame[0], frame[1], host.Uint16(frame[2:]), host.Uint16(frame[4:]), host.Uint16(frame[6:]), host.Uint16(frame[8:])}
 	p, ok := Parse(frame[OffloadSize:])
-	return o, p, ok
+	return Frame{o, p}, ok
 }
 
 // Put encodes the header.
@@ -73,7 +79,8 @@ type Segmenter struct {
 }
 
 // Reset starts on a packet, and reports whether its offload header makes sense.
-func (s *Segmenter) Reset(o Offload, p IP) bool {
+func (s *Segmenter) Reset(f Frame) bool {
+	o, p := f.Offload, f.IP
 	s.whole, s.size, s.offset = nil, 0, 0
 	s.transport, s.step, s.udp = int(o.ChecksumStart), int(o.SegmentSize), o.Segmentation == segmentUDP
 	switch {

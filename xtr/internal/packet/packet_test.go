@@ -72,8 +72,8 @@ func drawPayload(t *rapid.T) (payload []byte, segmentSize int) {
 
 func cut(t interface{ Fatal(...any) }, frame []byte) []IP {
 	var s Segmenter
-	offload, p, ok := ParseFrame(frame)
-	if !ok || !s.Reset(offload, p) {
+	f, ok := ParseFrame(frame)
+	if !ok || !s.Reset(f) {
 		t.Fatal("the frame is refused")
 	}
 	var all []IP
@@ -154,7 +154,7 @@ func TestThePacketPathAllocatesNothing(t *testing.T) {
 	allocations := testing.AllocsPerRun(10, func() {
 		for _, p := range segments {
 			p.FlowHash()
-			s.Reset(Offload{}, p)
+			s.Reset(Frame{IP: p})
 			c.Add(s.Next())
 		}
 		c.Flush()
@@ -206,14 +206,20 @@ func FuzzFrames(f *testing.F) {
 	f.Add(coalesce(flow{}.segments(make([]byte, 30), 10))[0])
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		var s Segmenter
-		offload, p, ok := ParseFrame(frame)
+		parsed, ok := ParseFrame(frame)
 		if !ok {
 			return
 		}
+		offload, p := parsed.Offload, parsed.IP
+		p.LISPHeaders()
+		for range p.Memberships() {
+			continue
+		}
+		p.Fragment(64, func(size int) []byte { return make([]byte, size) })
 		p.FlowHash()
 		HostUnreachable.Append(nil, p, p.Destination())
 		coalesce([]IP{p, p})
-		for ok = s.Reset(offload, p); ok && offload.Segmentation != 0; {
+		for ok = s.Reset(parsed); ok && offload.Segmentation != 0; {
 			segment := s.Next()
 			if ok = segment != nil; ok {
 				if parsed, valid := Parse(segment); !valid || len(parsed) != len(segment) {

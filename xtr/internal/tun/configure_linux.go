@@ -8,32 +8,43 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 )
 
 // noLinkLocal is IN6_ADDR_GEN_MODE_NONE.
 const noLinkLocal = 1
 
-// Configure brings the device up, with these host addresses and routes.
-func (d *Device) Configure(mtu int, addrs []netip.Addr, routes []netip.Prefix) error {
-	link, err := netlink.LinkByName(d.Name)
+// Configure brings the device up, with these host addresses and routes, in the
+// network namespace at a path, or in this one if that is empty.
+func (d *Device) Configure(namespace string, mtu int, addrs []netip.Addr, routes []netip.Prefix) error {
+	host, err := d.enter(namespace)
+	if err != nil {
+		return fmt.Errorf("move %s into the network namespace %s: %w", d.Name, namespace, err)
+	}
+	defer host.Close()
+	link, err := host.LinkByName(d.Name)
 	if err == nil {
 		// With a link-local address the host would solicit routers in the tunnel.
 		// This fails only where IPv6 is off.
-		_ = netlink.LinkSetIP6AddrGenMode(link, noLinkLocal)
-		err = errors.Join(netlink.LinkSetMTU(link, mtu), netlink.LinkSetUp(link))
+		_ = host.LinkSetIP6AddrGenMode(link, noLinkLocal)
+		err = errors.Join(host.LinkSetMTU(link, mtu), host.LinkSetUp(link))
 	}
 	if err != nil {
 		return fmt.Errorf("set up %s: %w", d.Name, err)
 	}
 	for _, addr := range addrs {
-		host := &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(addr, addr.BitLen())), Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE}
-		if err := netlink.AddrAdd(link, host); err != nil {
+		own := &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(addr, addr.BitLen())), Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE}
+		if err := host.AddrAdd(link, own); err != nil {
 			return fmt.Errorf("put %v on %s: %w%s", addr, d.Name, err, ipv6Hint(addr, err))
 		}
 	}
-	for _, prefix := range routes {
-		err := netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(prefix), Scope: netlink.SCOPE_LINK, Src: sourceFor(prefix, addrs)})
+	for _, prefix := range withoutDefault(routes) {
+		route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(prefix), Scope: netlink.SCOPE_LINK, Src: sourceFor(prefix, addrs)}
+		if prefix.Addr().Is6() && prefix.Addr().IsMulticast() {
+			route.Table = unix.RT_TABLE_LOCAL // where each interface's ff00::/8 would otherwise win
+		}
+		err := host.RouteAdd(route)
 		if errors.Is(err, unix.EEXIST) {
 			return fmt.Errorf("this host has a route to %v already; remove it, or choose another overlay (%w)", prefix, err)
 		}
@@ -42,6 +53,43 @@ func (d *Device) Configure(mtu int, addrs []netip.Addr, routes []netip.Prefix) e
 		}
 	}
 	return nil
+}
+
+func (d *Device) enter(namespace string) (*netlink.Handle, error) {
+	if namespace == "" {
+		return netlink.NewHandle(unix.NETLINK_ROUTE)
+	}
+	target, err := netns.GetFromPath(namespace)
+	if err != nil {
+		return nil, err
+	}
+	defer target.Close()
+	link, err := netlink.LinkByName(d.Name)
+	if err == nil {
+		err = netlink.LinkSetNsFd(link, int(target))
+	}
+	if err != nil {
+		return nil, err
+	}
+	return netlink.NewHandleAt(target, unix.NETLINK_ROUTE)
+}
+
+// withoutDefault replaces a default route by its two halves. They win over the
+// host's own, which stays for the tunnel's packets and for afterwards.
+func withoutDefault(routes []netip.Prefix) []netip.Prefix {
+	var all []netip.Prefix
+	for _, prefix := range routes {
+		if prefix.Bits() > 0 {
+			all = append(all, prefix)
+			continue
+		}
+		upper := prefix.Addr().AsSlice()
+		upper[0] = 0x80
+		addr, _ := netip.AddrFromSlice(upper)
+		all = append(all, netip.PrefixFrom(prefix.Addr(), 1), netip.PrefixFrom(addr, 1))
+	}
+	slices.SortFunc(all, netip.Prefix.Compare)
+	return slices.Compact(all)
 }
 
 // sourceFor picks the address from which the host should talk to an IPv4 prefix.

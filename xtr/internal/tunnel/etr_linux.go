@@ -1,6 +1,9 @@
 package tunnel
 
 import (
+	"net/netip"
+	"slices"
+
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
@@ -10,47 +13,68 @@ import (
 // An etr decapsulates what arrives at one socket.
 type etr struct {
 	*Tunnel
-	receiver *udp.Receiver
-	outlets  []outlet
+	local   netip.Addr
+	outlets []outlet
 }
 
-// An outlet leads to one instance's device.
+// An outlet leads on within one instance.
 type outlet struct {
 	*instance
-	coalescer *packet.Coalescer
+	coalescer *packet.Coalescer // to its device
+	onward    *itr              // back into the tunnel; nil unless the node re-encapsulates
 }
 
-func (t *Tunnel) newETR(socket *udp.Socket, lane int) *etr {
-	r := &etr{Tunnel: t, receiver: socket.NewReceiver()}
+func (t *Tunnel) newETR(local netip.Addr, lane int) *etr {
+	r := &etr{Tunnel: t, local: local}
 	for _, in := range t.instances {
 		writer := in.device.Queues[lane].NewWriter()
-		r.outlets = append(r.outlets, outlet{in, packet.NewCoalescer(in.device.Offload, func(parts [][]byte) {
+		out := outlet{instance: in, coalescer: packet.NewCoalescer(in.device.Offload, func(parts [][]byte) {
 			if !writer.Write(parts) {
 				t.drops.Count(dropDeviceRefused)
 			}
-		})})
+		})}
+		if t.config.Reencapsulate {
+			out.onward = t.newITR(in, lane)
+		}
+		r.outlets = append(r.outlets, out)
 	}
 	return r
 }
 
-func (r *etr) run() {
+func (r *etr) run(receiver *udp.Receiver) {
 	for {
-		trains, err := r.receiver.Read()
+		trains, err := receiver.Read()
 		if err != nil {
 			return
 		}
-		for i := range trains {
-			train := &trains[i]
-			for rest, more := train.Data, true; more; more = len(rest) > 0 {
-				size := min(train.Size, len(rest))
-				if reason := r.decapsulate(rest[:size], train); reason != "" {
-					r.drops.Count(reason)
-				}
-				rest = rest[size:]
-			}
+		r.unload(trains)
+	}
+}
+
+// runGroup reads what is sent to the underlay group, except by this node.
+func (r *etr) runGroup(socket decent.Socket) {
+	decent.ReadLoop(socket, func(data []byte, from netip.AddrPort) {
+		// This socket does not tell the outer header, so the inner one stands.
+		if p, ok := packet.Parse(data[min(wire.DataHeaderSize, len(data)):]); ok && p.Destination().IsMulticast() && !r.config.Endpoint.IsLocal(from.Addr()) {
+			r.unload([]udp.Train{{From: from, TTL: p.TTL(), TOS: p.TOS(), Size: len(data), Data: data}})
 		}
-		for _, out := range r.outlets {
-			out.coalescer.Flush()
+	})
+}
+
+func (r *etr) unload(trains []udp.Train) {
+	for i := range trains {
+		train := &trains[i]
+		for rest, more := train.Data, true; more; more = len(rest) > 0 {
+			size := min(train.Size, len(rest))
+			if reason := r.decapsulate(rest[:size], train); reason != "" {
+				r.drops.Count(reason)
+			}
+			rest = rest[size:]
+		}
+	}
+	for _, out := range r.outlets {
+		if out.coalescer.Flush(); out.onward != nil {
+			out.onward.sender.Flush()
 		}
 	}
 }
@@ -58,13 +82,14 @@ func (r *etr) run() {
 // decapsulate passes one packet on, or returns why not.
 func (r *etr) decapsulate(data []byte, outer *udp.Train) decent.Reason {
 	header, err := wire.DecodeDataHeader(data)
+	from := outer.From.Addr()
 	switch {
 	case err != nil:
 		return dropTruncated
 	case header.KeyID != 0:
 		return dropEncrypted
 	case header.Instance == wire.ControlInstance:
-		r.config.Control(data[wire.DataHeaderSize:], outer.From.Addr())
+		r.config.Control(data[wire.DataHeaderSize:], from)
 		return ""
 	}
 	out := r.outlet(header.Instance)
@@ -75,13 +100,56 @@ func (r *etr) decapsulate(data []byte, outer *udp.Train) decent.Reason {
 	switch {
 	case !ok:
 		return dropBadPacket
-	case !out.local.Contains(p.Destination()):
-		return dropNotOurs
 	case !p.Decapsulate(outer.TTL, outer.TOS):
 		return dropCongestion
+	case !out.inOverlay(p.Source()) && !p.IsICMPError() && !slices.Contains(r.config.PITRs, from) && !slices.Contains(r.config.PETRs, from):
+		return dropForeignSource
+	case !out.delivers(p):
+		return r.passOn(out, p, from)
+	}
+	if reason := r.heed(header, out.instance, p, from); reason != "" {
+		return reason
 	}
 	out.coalescer.Add(p)
 	return ""
+}
+
+// delivers reports whether a packet is for this node's host, or for it to forward as a PETR.
+func (out *outlet) delivers(p packet.IP) bool {
+	to := p.Destination()
+	if to.IsMulticast() {
+		return out.joins.Wants(p.Source(), to) || out.groups.Contains(to)
+	}
+	return out.local.Contains(to) || out.asPETR.Contains(to) && to.IsGlobalUnicast() && !out.overlay.Contains(to)
+}
+
+// passOn re-encapsulates a packet for another node, if this one does that.
+func (r *etr) passOn(out *outlet, p packet.IP, from netip.Addr) decent.Reason {
+	to := p.Destination()
+	switch {
+	case to.IsMulticast():
+		return dropNotJoined
+	case !out.overlay.Contains(to):
+		return dropNotOurs
+	case out.onward == nil: // the sender's mapping is out of date
+		r.responder.Solicit(r.local, from, wire.HostEID(out.ID, to))
+		return dropNotOurs
+	case p.TTL() <= 1:
+		r.answer(out, p, packet.TimeExceeded, r.local)
+		return dropTTL
+	}
+	p.SetTTL(p.TTL() - 1)
+	out.onward.resolve(out.cache, packet.Frame{IP: p})
+	return ""
+}
+
+// answer sends an ICMP error back through the tunnel.
+func (r *etr) answer(out *outlet, p packet.IP, kind packet.ICMPError, from netip.Addr) {
+	if from.Is4() == p.Is4() && r.icmp.Allow() {
+		if reply := kind.Append(nil, p, from); reply != nil {
+			out.onward.resolve(out.cache, packet.Frame{IP: reply})
+		}
+	}
 }
 
 func (r *etr) outlet(instance uint32) *outlet {

@@ -3,15 +3,16 @@ package tunnel
 import (
 	"net/netip"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
-	"github.com/gaissmai/bart"
 	"golang.org/x/time/rate"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tun"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/udp"
 )
@@ -19,8 +20,9 @@ import (
 const (
 	// maxLanes bounds the memory that buffers take on a large host.
 	maxLanes = 8
-	// icmpRate is how many ICMP errors a node sends in a second, and at once.
+	// How many of each a node sends in a second, and at once.
 	icmpRate = 100
+	missRate = 5000
 )
 
 // A Tunnel is a node's devices and data sockets.
@@ -28,93 +30,126 @@ type Tunnel struct {
 	config    Config
 	drops     *decent.Drops
 	lanes     int
-	sockets   map[netip.Addr][]*udp.Socket // for each RLOC, one in each lane
+	version   uint16 // of this node's mappings
+	started   time.Time
 	instances []*instance
-	icmp      *rate.Limiter
+	responder *decent.Responder
+
+	ports        map[netip.Addr]*port
+	probeSockets map[netip.Addr]decent.Socket
+	groupSocket  decent.Socket
+	paths        *paths.Table
+
+	icmp, misses  *rate.Limiter
+	locatorStatus atomic.Uint32
 
 	closing atomic.Bool
 	workers sync.WaitGroup
-}
-
-type instance struct {
-	Instance
-	device *tun.Device
-	local  bart.Lite
-	header []byte // the data header of its packets
-	cache  *mapcache.Cache
 }
 
 // Open binds the data port and makes the devices, which stay down until Start.
 func Open(config Config) (*Tunnel, error) {
 	t := &Tunnel{
 		config: config, drops: config.Endpoint.Drops(), lanes: min(runtime.GOMAXPROCS(0), maxLanes),
-		sockets: map[netip.Addr][]*udp.Socket{}, icmp: rate.NewLimiter(icmpRate, icmpRate),
+		version: config.Endpoint.Config().MapVersion, started: time.Now(),
+		ports: map[netip.Addr]*port{}, probeSockets: map[netip.Addr]decent.Socket{},
+		icmp: rate.NewLimiter(icmpRate, icmpRate), misses: rate.NewLimiter(missRate, missRate),
 	}
-	var err error
-	for _, rloc := range config.Endpoint.Config().RLOCs {
-		if t.sockets[rloc], err = udp.Listen(netip.AddrPortFrom(rloc, wire.DataPort), t.lanes, config.Offload); err != nil {
-			t.Close()
-			return nil, err
-		}
+	err := t.open()
+	t.paths = paths.New(paths.Config{
+		Endpoint: config.Endpoint, Sockets: t.probeSockets, MTU: config.MTU, Interval: config.ProbeInterval,
+		EchoNonce: config.EchoNonce, Opened: config.Guard.Before, Failed: t.Solicited,
+	})
+	if err != nil {
+		t.Close()
+		return nil, err
 	}
-	for _, settings := range config.Instances {
-		in := &instance{Instance: settings, header: wire.DataHeader{HasInstance: settings.ID != 0, Instance: settings.ID}.Append(nil)}
-		if in.device, err = tun.Open(settings.Device, t.lanes, config.Offload); err != nil {
-			t.Close()
-			return nil, err
-		}
-		for _, prefix := range settings.EIDs {
-			in.local.Insert(prefix)
-		}
-		t.instances = append(t.instances, in)
-	}
+	t.updateLocatorStatus()
 	return t, nil
 }
 
-// Start sets the addresses and routes, and begins to forward.
-func (t *Tunnel) Start(system decent.System) error {
-	for _, in := range t.instances {
-		var hosts []netip.Addr
-		for _, prefix := range in.EIDs {
-			if prefix.IsSingleIP() {
-				hosts = append(hosts, prefix.Addr())
-			}
-		}
-		if err := in.device.Configure(t.config.MTU, hosts, in.Routes); err != nil {
+func (t *Tunnel) open() error {
+	for _, rloc := range t.config.Endpoint.Config().RLOCs {
+		if err := t.openPort(rloc); err != nil {
 			return err
 		}
-		in.cache = mapcache.New(mapcache.Config{
-			Instance: in.ID, System: system, Underlay: t.config.Endpoint, Release: t.newITR(in, 0).release, Drops: t.drops,
-		})
+	}
+	for _, settings := range t.config.Instances {
+		device, err := tun.Open(settings.Device, t.lanes, t.config.Offload)
+		if err != nil {
+			return err
+		}
+		t.instances = append(t.instances, newInstance(settings, device))
+	}
+	return t.joinUnderlayGroup()
+}
+
+// Start sets the addresses and routes, and begins to forward.
+func (t *Tunnel) Start(system decent.System, responder *decent.Responder) error {
+	t.responder = responder
+	for _, in := range t.instances {
+		if err := t.startInstance(in, system); err != nil {
+			return err
+		}
 	}
 	for lane := range t.lanes {
 		for _, in := range t.instances {
 			t.workers.Go(t.newITR(in, lane).run)
 		}
-		for _, sockets := range t.sockets {
-			t.workers.Go(t.newETR(sockets[lane], lane).run)
+		for rloc, p := range t.ports {
+			t.workers.Go(func() { t.newETR(rloc, lane).run(p.receivers[lane].NewReceiver()) })
+			for _, sockets := range p.senders {
+				t.workers.Go(func() { t.watchFaults(sockets[lane]) })
+			}
+		}
+	}
+	if t.groupSocket != nil {
+		t.workers.Go(func() { t.newETR(t.config.Endpoint.SourceFor(t.config.UnderlayGroup, 0), 0).runGroup(t.groupSocket) })
+	}
+	return nil
+}
+
+func (t *Tunnel) instance(id uint32) *instance {
+	for _, in := range t.instances {
+		if in.ID == id {
+			return in
 		}
 	}
 	return nil
 }
 
-// Send sends a whole data packet to another node's data port.
-func (t *Tunnel) Send(packet []byte, to netip.Addr) {
-	if sockets := t.sockets[t.config.Endpoint.SourceFor(to)]; sockets != nil {
-		if _, err := sockets[0].Conn.WriteToUDPAddrPort(packet, netip.AddrPortFrom(to, wire.DataPort)); err == nil {
-			return
+// Solicited has what is cached for an EID looked up again.
+func (t *Tunnel) Solicited(eid wire.EID) {
+	if in := t.instance(eid.Instance()); in != nil && eid.Kind() == wire.KindIP {
+		in.cache.Solicit(eid)
+	}
+}
+
+// MappingChanged tells the nodes that this one has lately sent to that its own
+// mappings have changed (RFC 9301 §6.1).
+func (t *Tunnel) MappingChanged() {
+	t.updateLocatorStatus()
+	var eids []wire.EID
+	for _, in := range t.instances {
+		for _, prefix := range in.EIDs {
+			eids = append(eids, wire.PrefixEID(in.ID, prefix))
 		}
 	}
-	t.drops.Count(dropSendFailed)
+	for _, path := range t.paths.Status() {
+		if path.Up && t.responder != nil {
+			t.responder.Solicit(path.Local, path.Remote, eids...)
+		}
+	}
 }
+
+// Paths reports on the paths in use.
+func (t *Tunnel) Paths() []paths.Status { return t.paths.Status() }
 
 // Status reports on each device, with up to limit entries of its map-cache.
 func (t *Tunnel) Status(limit int) []DeviceStatus {
 	offload := true
-	for _, sockets := range t.sockets {
-		for _, socket := range sockets {
-			offload = offload && socket.Offload()
-		}
+	for _, p := range t.ports {
+		offload = offload && !slices.ContainsFunc(p.all(), func(s *udp.Socket) bool { return !s.Offload() })
 	}
 	var all []DeviceStatus
 	for _, in := range t.instances {
@@ -126,8 +161,11 @@ func (t *Tunnel) Status(limit int) []DeviceStatus {
 // Close stops forwarding, and removes the devices with their addresses and routes.
 func (t *Tunnel) Close() {
 	t.closing.Store(true)
-	for _, sockets := range t.sockets {
-		udp.CloseAll(sockets)
+	for _, p := range t.ports {
+		udp.CloseAll(p.all())
+	}
+	if t.groupSocket != nil {
+		_ = t.groupSocket.Close() // a UDP socket has nothing to flush
 	}
 	for _, in := range t.instances {
 		for _, queue := range in.device.Queues {
@@ -135,10 +173,8 @@ func (t *Tunnel) Close() {
 		}
 	}
 	t.workers.Wait()
+	t.paths.Close()
 	for _, in := range t.instances {
-		if in.cache != nil {
-			in.cache.Close()
-		}
-		in.device.Close()
+		in.stop()
 	}
 }

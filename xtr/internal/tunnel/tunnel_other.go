@@ -7,6 +7,8 @@ import (
 	"net/netip"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
 )
 
 // A Tunnel cannot be opened on this system, so its methods are never called.
@@ -17,7 +19,10 @@ func Open(Config) (*Tunnel, error) {
 	return nil, errors.New(`a tunnel device needs Linux; set device = "none" in [tunnel] to run without one`)
 }
 
-func (*Tunnel) Start(decent.System) error { return errors.ErrUnsupported }
-func (*Tunnel) Send([]byte, netip.Addr)   {}
-func (*Tunnel) Status(int) []DeviceStatus { return nil }
-func (*Tunnel) Close()                    {}
+func (*Tunnel) Start(decent.System, *decent.Responder) error { return errors.ErrUnsupported }
+func (*Tunnel) Send([]byte, netip.Addr, netip.Addr)          {}
+func (*Tunnel) Solicited(wire.EID)                           {}
+func (*Tunnel) MappingChanged()                              {}
+func (*Tunnel) Paths() []paths.Status                        { return nil }
+func (*Tunnel) Status(int) []DeviceStatus                    { return nil }
+func (*Tunnel) Close()                                       {}

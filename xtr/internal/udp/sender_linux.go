@@ -101,12 +101,17 @@ func (s *Sender) Flush() {
 }
 
 func (s *Sender) send(socket *Socket, batch []message) bool {
-	s.batch, s.errno = batch, 0
-	return socket.raw.Write(s.attempt) == nil && s.errno == 0
+	// An ICMP error about an earlier packet fails one call, whatever it sends.
+	for range 2 {
+		if s.batch, s.errno = batch, 0; socket.raw.Write(s.attempt) == nil && s.errno == 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // derailed sends singly the packets of a train that the kernel refused: it does
-// that if they need fragmenting, or if the route cannot checksum them.
+// that if they are too long for the link, or if the route cannot checksum them.
 func (s *Sender) derailed(slot int, t train) {
 	if t.packets == 1 || s.errno != unix.EIO && s.errno != unix.EINVAL && s.errno != unix.EMSGSIZE {
 		s.failed(t.packets)

@@ -79,10 +79,11 @@ func (s *Socket) tune(offload bool) (err error) {
 	}
 	if s.Local.Is4() {
 		conn := ipv4.NewPacketConn(s.Conn)
-		err = errors.Join(conn.SetTTL(defaultTTL), conn.SetControlMessage(ipv4.FlagTTL, true))
+		err = errors.Join(conn.SetTTL(defaultTTL), conn.SetMulticastTTL(defaultTTL), conn.SetControlMessage(ipv4.FlagTTL, true))
 	} else {
 		conn := ipv6.NewPacketConn(s.Conn)
-		err = errors.Join(conn.SetHopLimit(defaultTTL), conn.SetControlMessage(ipv6.FlagHopLimit|ipv6.FlagTrafficClass, true))
+		err = errors.Join(conn.SetHopLimit(defaultTTL), conn.SetMulticastHopLimit(defaultTTL),
+			conn.SetControlMessage(ipv6.FlagHopLimit|ipv6.FlagTrafficClass, true))
 	}
 	return errors.Join(err, s.raw.Control(func(fd uintptr) {
 		set := func(level, option, value int) bool { return unix.SetsockoptInt(int(fd), level, option, value) == nil }

@@ -1,0 +1,122 @@
+// Package egress makes a node's own packets leave by the link that has their RLOC,
+// when the host's routes would send them elsewhere: into the tunnel itself, or all
+// through one of several links. It does so with socket options, so it changes no
+// route or rule, and leaves nothing behind.
+package egress
+
+import (
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"syscall"
+
+	"github.com/gaissmai/bart"
+
+	"github.com/lisp-decent/lisp-decent/decent"
+)
+
+// A Guard is the host's network, with sockets that it pins to their links as needed.
+// It pins no sooner, since a pinned socket cannot use a route over any other link.
+type Guard struct {
+	decent.HostNetwork
+	routes bart.Lite
+	links  map[netip.Addr]*net.Interface // of the RLOCs that are on a real link
+
+	mu      sync.Mutex
+	sockets map[netip.Addr][]syscall.Conn
+	pinned  map[netip.Addr]bool
+}
+
+// NewGuard returns a guard for a node whose tunnel has these routes.
+func NewGuard(rlocs []netip.Addr, routes []netip.Prefix) *Guard {
+	g := &Guard{links: map[netip.Addr]*net.Interface{}, sockets: map[netip.Addr][]syscall.Conn{}, pinned: map[netip.Addr]bool{}}
+	for _, route := range routes {
+		g.routes.Insert(route)
+	}
+	for _, rloc := range rlocs {
+		if link := linkOf(rloc); link != nil {
+			g.links[rloc] = link
+		}
+	}
+	for rloc, link := range g.links {
+		g.pinned[rloc] = slices.ContainsFunc(rlocs, func(other netip.Addr) bool {
+			return other.Is4() == rloc.Is4() && g.links[other] != nil && g.links[other].Index != link.Index
+		})
+	}
+	return g
+}
+
+// Link returns the interface that has an RLOC, or nil if that leads nowhere.
+func (g *Guard) Link(rloc netip.Addr) *net.Interface { return g.links[rloc] }
+
+// Adopt puts a socket that is bound to an RLOC under the guard.
+func (g *Guard) Adopt(rloc netip.Addr, socket syscall.Conn) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.sockets[rloc] = append(g.sockets[rloc], socket); g.pinned[rloc] {
+		g.pinSocket(rloc, socket)
+	}
+}
+
+// Before must be called before an adopted socket first sends to an address.
+func (g *Guard) Before(rloc, to netip.Addr) {
+	if g.links[rloc] == nil || !g.routes.Contains(to) {
+		return
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.pinned[rloc] {
+		g.pinned[rloc] = true
+		for _, socket := range g.sockets[rloc] {
+			g.pinSocket(rloc, socket)
+		}
+	}
+}
+
+func (g *Guard) pinSocket(rloc netip.Addr, socket syscall.Conn) {
+	if raw, err := socket.SyscallConn(); err == nil {
+		_ = pin(raw, rloc.Is4(), g.links[rloc]) // if it fails, the tunnel still drops what comes round
+	}
+}
+
+// Dialer returns one whose connections to an address stay out of the tunnel.
+func (g *Guard) Dialer(to netip.Addr) *net.Dialer {
+	for rloc, link := range g.links {
+		if rloc.Is4() == to.Is4() && !to.IsLoopback() && g.routes.Contains(to) {
+			return &net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error { return pin(raw, false, link) }}
+		}
+	}
+	return new(net.Dialer)
+}
+
+// Listener returns the settings for a server on an RLOC, so that its answers stay out
+// of the tunnel if that covers any of these clients.
+func (g *Guard) Listener(rloc netip.Addr, clients []netip.Addr) (config net.ListenConfig) {
+	if link := g.links[rloc]; link != nil && slices.ContainsFunc(clients, g.routes.Contains) {
+		config.Control = func(network, _ string, raw syscall.RawConn) error { return pin(raw, network == "udp4", link) }
+	}
+	return config
+}
+
+// ListenUDP implements [decent.Network].
+func (g *Guard) ListenUDP(local netip.AddrPort) (decent.Socket, error) {
+	socket, err := g.HostNetwork.ListenUDP(local)
+	if err != nil {
+		return nil, err
+	}
+	guarded := guardedSocket{socket.(*net.UDPConn), g, local.Addr()}
+	g.Adopt(local.Addr(), guarded)
+	return guarded, nil
+}
+
+type guardedSocket struct {
+	*net.UDPConn
+	guard *Guard
+	rloc  netip.Addr
+}
+
+func (s guardedSocket) WriteToUDPAddrPort(b []byte, to netip.AddrPort) (int, error) {
+	s.guard.Before(s.rloc, to.Addr())
+	return s.UDPConn.WriteToUDPAddrPort(b, to)
+}

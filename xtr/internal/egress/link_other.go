@@ -1,0 +1,19 @@
+//go:build !linux
+
+package egress
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"syscall"
+)
+
+// Elsewhere there is no tunnel to stay out of, and no socket is pinned.
+
+func linkOf(netip.Addr) *net.Interface { return nil }
+
+func pin(syscall.RawConn, bool, *net.Interface) error { return errors.ErrUnsupported }
+
+// WatchLinks never calls f.
+func (*Guard) WatchLinks(func([]netip.Addr)) (stop func(), err error) { return func() {}, nil }

@@ -1,0 +1,114 @@
+package tunnel
+
+import (
+	"net/netip"
+	"sync"
+
+	"github.com/gaissmai/bart"
+
+	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/groups"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/tun"
+)
+
+// An instance is an Instance at work.
+type instance struct {
+	Instance
+	device *tun.Device
+
+	local, hosts, groups, overlay, viaPETR, asPETR bart.Lite
+
+	cache   *mapcache.Cache
+	petr    *mapcache.Entry
+	joins   *groups.Joins
+	senders *groups.Senders
+}
+
+func newInstance(settings Instance, device *tun.Device) *instance {
+	in := &instance{Instance: settings, device: device}
+	for set, prefixes := range map[*bart.Lite][]netip.Prefix{
+		&in.local: in.EIDs, &in.groups: in.Groups, &in.overlay: in.Overlay, &in.viaPETR: in.PETRRoutes, &in.asPETR: in.ServePETR,
+	} {
+		for _, prefix := range prefixes {
+			set.Insert(prefix)
+		}
+	}
+	return in
+}
+
+// inOverlay reports whether an address is a member's. With no overlay, any may be.
+func (in *instance) inOverlay(addr netip.Addr) bool {
+	return in.overlay.Contains(addr) || len(in.Overlay) == 0 || in.local.Contains(addr)
+}
+
+func (t *Tunnel) startInstance(in *instance, system decent.System) error {
+	var hosts []netip.Addr
+	for _, prefix := range in.EIDs {
+		if prefix.IsSingleIP() {
+			hosts = append(hosts, prefix.Addr())
+			in.hosts.Insert(prefix)
+		}
+	}
+	if err := in.device.Configure(in.Namespace, t.config.MTU, hosts, in.Routes); err != nil {
+		return err
+	}
+	var releasing sync.Mutex // an instance has a cache for each multicast source too
+	late := t.newITR(in, 0)
+	config := mapcache.Config{
+		Instance: in.ID, Size: t.config.CacheSize, Resolve: system.Resolve, Misses: t.misses, Underlay: t.paths, Drops: t.drops,
+		Release: func(entry *mapcache.Entry, frames []packet.Frame) {
+			releasing.Lock()
+			defer releasing.Unlock()
+			for _, frame := range frames {
+				late.forward(entry, frame)
+			}
+			late.sender.Flush()
+		},
+	}
+	in.cache, in.senders, in.petr = mapcache.New(config), groups.NewSenders(config), t.petrEntry(in)
+	in.joins = groups.NewJoins(in.ID, func(group wire.EID, joined bool) {
+		reg := t.config.Endpoint.Registration(group)
+		if t.config.UnderlayGroup.IsValid() {
+			reg = decent.Receiver(group, t.config.UnderlayGroup)
+		}
+		if !joined {
+			reg = decent.Withdrawal(reg)
+		}
+		if !t.config.Reserved(group) {
+			system.Register(reg)
+		}
+	})
+	system.Watch(func(rec wire.Record) {
+		switch {
+		case rec.EID.Instance() != in.ID:
+		case rec.EID.Kind() == wire.KindIP:
+			in.cache.Changed(rec)
+		case rec.EID.Kind() == wire.KindGroup:
+			in.senders.Changed(rec)
+		}
+	})
+	return nil
+}
+
+// petrEntry stands for everything behind the PETRs, and needs no look-up.
+func (t *Tunnel) petrEntry(in *instance) *mapcache.Entry {
+	if len(in.PETRRoutes) == 0 {
+		return nil
+	}
+	rec := wire.Record{EID: wire.PrefixEID(in.ID, in.PETRRoutes[0])}
+	for i, petr := range t.config.PETRs {
+		rec.Locators = append(rec.Locators, wire.Locator{Priority: uint8(i), Reachable: true, Address: wire.IP{Addr: petr}})
+	}
+	return mapcache.NewEntry(rec.EID, rec, t.paths)
+}
+
+func (in *instance) stop() {
+	if in.cache != nil {
+		in.cache.Close()
+		in.senders.Close()
+	}
+	in.device.Close()
+}
