@@ -219,7 +219,7 @@ func (e *Endpoint) send(message []byte, to netip.AddrPort, local netip.Addr) {
 		}
 		return
 	}
-	if local.BitLen() != to.Addr().BitLen() {
+	if !e.IsLocal(local) || local.BitLen() != to.Addr().BitLen() {
 		local = e.SourceFor(to.Addr(), 0)
 	}
 	if socket := e.sockets[local]; socket != nil {

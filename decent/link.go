@@ -304,6 +304,7 @@ func (l *link) confirm(f *flight, records []wire.Record) {
 		case !l.current(it):
 		case it.reg.Record.TTL == 0:
 			l.finish(it)
+			l.registrar.reassert(ClaimOf(*it.reg))
 		case slices.ContainsFunc(records, func(rec wire.Record) bool { return rec.EID == it.reg.Record.EID }):
 			it.state = StateRegistered
 		default:

@@ -67,18 +67,18 @@ func (s *Server) handleLookup(p packet, ecm *wire.Encapsulated) bool {
 		return true
 	}
 	member := r.Sender != nil && claimsMembership(r.Sender.Site)
-	if member && r.Sender.Site != s.membership.Load().siteID || !member && s.config.Core && !s.holdsGroups(r.Queries) {
-		if !s.config.Core { // the node's last server
-			s.endpoint.drop(dropOtherSystem, p.from)
-		}
-		return !s.config.Core
-	}
 	who, known := signer{key: s.config.Key, scheme: s.config.Scheme}, true
 	if !member {
 		who, known = s.registrants.outsider(p.from.Addr())
 	}
+	otherSystem, denied := member && r.Sender.Site != s.membership.Load().siteID, !known && !s.answersStranger(p.from.Addr())
+	if s.config.Core && (otherSystem || denied || !member && !s.holdsGroups(r.Queries)) {
+		return false // it is for the node's own server to judge
+	}
 	switch {
-	case !known && !s.answersStranger(p.from.Addr()):
+	case otherSystem:
+		s.endpoint.drop(dropOtherSystem, p.from)
+	case denied:
 		s.endpoint.drop(dropLookupDenied, p.from)
 	case !s.endpoint.IsLocal(p.from.Addr()) && !s.lookups.allow(p.from.Addr()):
 		s.endpoint.drop(dropLookupRate, p.from)

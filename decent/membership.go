@@ -27,6 +27,8 @@ func (m *membership) String() string {
 
 func claimsMembership(siteID uint64) bool { return siteID>>32 == memberMark }
 
+func (s *Server) isMember() bool { return s.membership.Load().siteID != 0 }
+
 // SetMembership names the mapping system of which this node is a member. Nodes
 // take each other for members only if they give the same name.
 func (s *Server) SetMembership(name string) {

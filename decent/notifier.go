@@ -27,6 +27,7 @@ type notifier struct {
 }
 
 type delivery struct {
+	local    netip.Addr
 	to       []netip.AddrPort // tried in turn (RFC 9437 §6)
 	key      trust.Key
 	nonce    uint64
@@ -41,8 +42,8 @@ func newNotifier(endpoint *Endpoint) *notifier {
 }
 
 // deliver calls done, from another goroutine, unless the delivery is cancelled first.
-func (n *notifier) deliver(to []netip.AddrPort, who signer, nonce uint64, records []wire.Record, done func(acked bool)) *delivery {
-	d := &delivery{to: to, key: who.key, nonce: nonce, done: done}
+func (n *notifier) deliver(local netip.Addr, to []netip.AddrPort, who signer, nonce uint64, records []wire.Record, done func(acked bool)) *delivery {
+	d := &delivery{local: local, to: to, key: who.key, nonce: nonce, done: done}
 	for _, part := range split(records) {
 		if message, err := who.seal(wire.MapNotify{Nonce: nonce, Records: part}); err == nil {
 			d.messages = append(d.messages, message)
@@ -59,7 +60,7 @@ func (n *notifier) deliver(to []netip.AddrPort, who signer, nonce uint64, record
 
 func (n *notifier) transmit(d *delivery) {
 	for _, message := range d.messages {
-		n.endpoint.send(message, d.to[d.sent%len(d.to)], netip.Addr{})
+		n.endpoint.send(message, d.to[d.sent%len(d.to)], d.local)
 	}
 	d.timer = time.AfterFunc(notifyWaits[d.sent], func() {
 		if n.timedOut(d) {

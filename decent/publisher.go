@@ -41,6 +41,7 @@ type publisher struct {
 type subscription struct {
 	eid    wire.EID
 	xtr    wire.XTRID
+	local  netip.Addr
 	to     []netip.AddrPort
 	signer signer
 	serial uint64
@@ -78,10 +79,13 @@ func (p *publisher) subscribe(r request, who signer, member bool, eids []wire.EI
 		switch {
 		case old != nil && r.Nonce <= old.nonce:
 			p.server.endpoint.drop(dropReplay, r.from)
+			if member { // more likely restored from a backup, and it needs its answer
+				refused = append(refused, answer.records()...)
+			}
 		case old == nil && p.count >= maxSubscriptions:
 			refused = append(refused, answer.records()...)
 		default:
-			sub := &subscription{eid: answer.Record.EID, xtr: r.Sender.XTR, to: r.replyTo, signer: who, nonce: r.Nonce}
+			sub := &subscription{eid: answer.Record.EID, xtr: r.Sender.XTR, local: r.local, to: r.replyTo, signer: who, nonce: r.Nonce}
 			p.replace(sub, lifeOf(answer.Record, member))
 			added, confirmed = append(added, sub), append(confirmed, answer.records()...)
 		}
@@ -238,7 +242,7 @@ func (p *publisher) publish(sub *subscription) {
 func (p *publisher) deliver(subs []*subscription, records []wire.Record) {
 	first := subs[0]
 	var d *delivery
-	d = p.server.notifier.deliver(first.to, first.signer, first.nonce, records, func(acked bool) {
+	d = p.server.notifier.deliver(first.local, first.to, first.signer, first.nonce, records, func(acked bool) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		for _, sub := range subs {
@@ -261,7 +265,7 @@ func (p *publisher) settle(sub *subscription, acked bool) {
 	// Perhaps only the Acks were lost; then this lets the subscriber start again.
 	p.remove(sub)
 	farewell := wire.MapNotify{Nonce: sub.nonce, Records: []wire.Record{{EID: sub.eid, Action: wire.DropAuthFailure}}}
-	p.server.endpoint.sendEncoded(sub.to[0], netip.Addr{})(sub.signer.seal(farewell))
+	p.server.endpoint.sendEncoded(sub.to[0], sub.local)(sub.signer.seal(farewell))
 }
 
 func (p *publisher) close() {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"net/netip"
+	"strings"
 	"sync"
 	"time"
 
@@ -48,8 +49,14 @@ func (id registrantID) String() string {
 type registrant struct {
 	signer signer
 	window *trust.Window
-	addr   netip.AddrPort
+	way    route
 	heard  time.Time
+}
+
+// A route is where a registrant is, and by which address it knows this node.
+type route struct {
+	addr  netip.AddrPort
+	local netip.Addr // zero if it did not come by the control port
 }
 
 func newRegistrants(storage Storage, memberSection, siteNonceSection string) *registrants {
@@ -64,7 +71,7 @@ func newRegistrants(storage Storage, memberSection, siteNonceSection string) *re
 
 // admit judges an authenticated Map-Register. With the verdict Stale, a member
 // is also given the note that tells it how to go on.
-func (r *registrants) admit(who signer, m *wire.MapRegister, found notes, from netip.AddrPort, withdraws bool) (trust.Freshness, *wire.Record) {
+func (r *registrants) admit(who signer, m *wire.MapRegister, found notes, p packet, withdraws bool) (trust.Freshness, *wire.Record) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.prune()
@@ -99,7 +106,7 @@ func (r *registrants) admit(who signer, m *wire.MapRegister, found notes, from n
 		if withdraws {
 			known.window.CloseBelow(m.Nonce)
 		}
-		r.remember(id, known, who, m, from)
+		r.remember(id, known, who, m, route{p.from, p.local})
 	}
 	return verdict, nil
 }
@@ -111,11 +118,12 @@ func (r *registrants) siteFloor(id registrantID) uint64 {
 	return 0
 }
 
-func (r *registrants) remember(id registrantID, known *registrant, who signer, m *wire.MapRegister, from netip.AddrPort) {
-	if who.site == nil && known.addr != from {
-		r.storage.Put(r.memberSection, id.String(), []byte(from.String()))
+func (r *registrants) remember(id registrantID, known *registrant, who signer, m *wire.MapRegister, way route) {
+	if who.site == nil && known.way != way {
+		saved, _ := way.local.AppendText([]byte(way.addr.String() + " ")) // never fails
+		r.storage.Put(r.memberSection, id.String(), saved)
 	}
-	known.signer, known.addr, known.heard = who, from, time.Now()
+	known.signer, known.way, known.heard = who, way, time.Now()
 	if who.site == nil && claimsMembership(m.Sender.Site) {
 		return
 	}
@@ -123,7 +131,7 @@ func (r *registrants) remember(id registrantID, known *registrant, who signer, m
 		r.storage.Put(r.siteNonceSection, id.String(), binary.BigEndian.AppendUint64(nil, known.window.Highest()))
 	}
 	// It may look up from any of its locators.
-	r.outsiders[from.Addr()] = known
+	r.outsiders[way.addr.Addr()] = known
 	for _, rec := range m.Records {
 		for _, rloc := range rec.RLOCs() {
 			if len(r.outsiders) < maxLimited {
@@ -163,12 +171,14 @@ func (r *registrants) outsider(addr netip.Addr) (signer, bool) {
 }
 
 // saved returns the members that had registered with the previous process.
-func (r *registrants) saved() map[wire.XTRID]netip.AddrPort {
-	members := map[wire.XTRID]netip.AddrPort{}
+func (r *registrants) saved() map[wire.XTRID]route {
+	members := map[wire.XTRID]route{}
 	for key, value := range r.storage.Load(r.memberSection) {
 		id, _ := hex.DecodeString(key)
-		if addr, err := netip.ParseAddrPort(string(value)); err == nil && len(id) == len(wire.XTRID{}) {
-			members[wire.XTRID(id)] = addr
+		remote, own, _ := strings.Cut(string(value), " ")
+		local, _ := netip.ParseAddr(own)
+		if addr, err := netip.ParseAddrPort(remote); err == nil && len(id) == len(wire.XTRID{}) {
+			members[wire.XTRID(id)] = route{addr, local}
 		}
 	}
 	return members

@@ -155,6 +155,19 @@ func (r *Registrar) flush() {
 	clear(r.due)
 }
 
+// reassert repeats a registration that was just withdrawn at one address, wherever it
+// should still be. Two addresses may be one server, which has now forgotten it.
+func (r *Registrar) reassert(claim Claim) {
+	if r.drained != nil {
+		return
+	}
+	for _, l := range r.links {
+		if it := l.items[claim]; it != nil && it.reg.Record.TTL > 0 {
+			l.enqueue(it)
+		}
+	}
+}
+
 func (r *Registrar) renew() {
 	for _, l := range r.links {
 		l.requeueAll()

@@ -47,7 +47,7 @@ func (s *Server) handleRegister(p packet, m *wire.MapRegister) bool {
 	}
 	records, found := splitNotes(m.Records)
 	withdraws := slices.ContainsFunc(records, func(rec wire.Record) bool { return rec.TTL == 0 })
-	verdict, demand := s.registrants.admit(who, m, found, p.from, withdraws)
+	verdict, demand := s.registrants.admit(who, m, found, p, withdraws)
 	if verdict == trust.Stale {
 		if demand == nil {
 			s.endpoint.drop(dropReplay, p.from)
@@ -121,7 +121,8 @@ func (s *Server) sitesFor(records []wire.Record) []*Site {
 // allowed returns the records that their signer may register.
 func (s *Server) allowed(who signer, records []wire.Record, from netip.AddrPort) []wire.Record {
 	return slices.DeleteFunc(records, func(rec wire.Record) bool {
-		if s.mayRegister(who.site, rec.EID) {
+		// A member passes records on, and a Map-Register cannot be split.
+		if s.mayRegister(who.site, rec.EID) && (!s.isMember() || rec.Size() <= recordRoom) {
 			return false
 		}
 		s.refused.add(from.Addr(), rec.EID.String())
@@ -225,11 +226,11 @@ func shareable(eid wire.EID) bool {
 // announceRestart asks those who were registered before this process started to
 // register again now, and not at their next period.
 func (s *Server) announceRestart() {
-	for id, addr := range s.registrants.saved() {
+	for id, way := range s.registrants.saved() {
 		cookie := s.registrants.challenger.Cookie(id)
 		who := signer{key: s.config.Key, scheme: s.config.Scheme}
 		nonce := binary.BigEndian.Uint64(cookie[:])
-		s.notifier.deliver([]netip.AddrPort{addr}, who, nonce, []wire.Record{noteRestarted.record(cookie[:])}, func(bool) {
+		s.notifier.deliver(way.local, []netip.AddrPort{way.addr}, who, nonce, []wire.Record{noteRestarted.record(cookie[:])}, func(bool) {
 			s.registrants.unsaveIfAbsent(id)
 		})
 	}

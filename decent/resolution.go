@@ -33,7 +33,7 @@ func (s *Server) lookup(eid wire.EID) localAnswer {
 	if len(result.Mappings) == 0 {
 		local.Record = s.negative(eid, result.Block)
 		// No wait can bring a mapping that nobody may register.
-		settled = settled || local.Record.TTL == nonLISPTTL && !s.mayRegister(nil, eid)
+		settled = settled || local.Record.TTL == nonLISPTTL && s.isMember()
 	} else {
 		best := result.Mappings[0]
 		local.Record, local.proxy = best.Record, best.Proxy
@@ -64,6 +64,10 @@ func (s *Server) negative(eid, hole wire.EID) wire.Record {
 		return rec
 	}
 	host := store.FirstHost(eid)
+	if s.isMember() && len(s.config.Overlay) == 0 { // others may register anything
+		rec.TTL = unregisteredTTL
+		return rec
+	}
 	bound := s.space.Hole(host)
 	for widest := range s.space.Covering(host) {
 		bound, rec.TTL = widest, unregisteredTTL

@@ -169,6 +169,12 @@ func (s *Server) carry(change store.Change) {
 	reg := change.Registration
 	sum := sha256.Sum256(fmt.Appendf(nil, "%v %d %s", reg.Owner.XTR, reg.Owner.Origin, reg.Owner.Site))
 	reg.Owner, reg.Nonce = store.Owner{Origin: binary.BigEndian.Uint64(sum[:]) | 1}, 0
+	if !s.isMember() { // a provider sees one owner, so it gets what they add up to
+		mapping, found := s.store.Get(reg.Record.EID)
+		if reg.Owner.Origin, change.Removed = 1, !found; found {
+			reg.Record, reg.Proxy = mapping.Record, mapping.Proxy
+		}
+	}
 	if change.Removed {
 		reg = Withdrawal(reg)
 	}

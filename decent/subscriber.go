@@ -18,6 +18,7 @@ const feedSpan = 1 << 16
 // A feed is a subscription, as its subscriber sees it.
 type feed struct {
 	eid      wire.EID
+	server   netip.Addr
 	last     uint64
 	assembly assembly
 	expiry   *time.Timer
@@ -77,6 +78,10 @@ func (q *Requester) receive(m *wire.MapNotify, from netip.AddrPort) (changes []w
 		}
 		return nil, found, true
 	}
+	if _, found := splitNotes(m.Records); found.has(noteRestarted) {
+		q.abandon(from.Addr())
+		return nil, false, false // the registrar acknowledges it
+	}
 	f := q.subscriptions[run]
 	switch {
 	case f == nil:
@@ -102,16 +107,34 @@ func (q *Requester) receive(m *wire.MapNotify, from netip.AddrPort) (changes []w
 	return changes, whole, true
 }
 
+// refillTime is how long a restarted server is given to get its registrations back.
+const refillTime = 2 * time.Second
+
+// abandon has everything asked for again that a restarted server was to publish.
+func (q *Requester) abandon(server netip.Addr) {
+	for run, f := range q.subscriptions {
+		if f.server == server && f.expiry.Stop() {
+			f.server = netip.Addr{}
+			f.expiry = time.AfterFunc(refillTime, func() {
+				q.forget(run)
+				q.announce([]wire.Record{{EID: f.eid}})
+			})
+		}
+	}
+}
+
+func (q *Requester) forget(run uint64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	delete(q.subscriptions, run)
+}
+
 // follow keeps a confirmed subscription for as long as its server does.
 func (q *Requester) follow(nonce uint64, answer Answer) {
 	run := nonce / feedSpan
 	q.subscriptions[run] = &feed{
-		eid: answer.Record.EID, last: nonce,
-		expiry: time.AfterFunc(lifeOf(answer.Record, true), func() {
-			q.mu.Lock()
-			defer q.mu.Unlock()
-			delete(q.subscriptions, run)
-		}),
+		eid: answer.Record.EID, server: answer.Server, last: nonce,
+		expiry: time.AfterFunc(lifeOf(answer.Record, true), func() { q.forget(run) }),
 	}
 }
 

@@ -41,6 +41,10 @@ type System struct {
 	registrar  *decent.Registrar
 	directory  *directory
 	placements *placements
+
+	becomeServer           sync.Once
+	mu                     sync.Mutex
+	lastHeard, reconnected time.Time // of other members
 }
 
 var _ decent.System = (*System)(nil)
@@ -56,21 +60,41 @@ func New(server *decent.Server, config Config) *System {
 	s.placements = newPlacements(s)
 	s.directory = newDirectory(config, server.Endpoint(), s.placements.moved)
 	server.SetMembership("pull")
-	becomeServer := sync.OnceFunc(func() { s.directory.prefetch(serverPrefetch) })
-	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: func(member netip.Addr, hello bool) {
-		becomeServer()
-		s.registrar.Nudge(member, hello)
-	}})
+	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: s.heard})
 	s.directory.prefetch(clientPrefetch)
 	return s
+}
+
+// renewalSlack is how late a renewal may be.
+const renewalSlack = 15 * time.Second
+
+func (s *System) heard(member netip.Addr, hello bool) {
+	s.becomeServer.Do(func() { s.directory.prefetch(serverPrefetch) })
+	s.registrar.Nudge(member, hello)
+	if s.directory.endpoint.IsLocal(member) {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.cutOff() {
+		s.reconnected = time.Now()
+	}
+	s.lastHeard = time.Now()
+}
+
+// cutOff reports whether all other members have fallen silent for so long that their
+// mappings are expiring. It is more likely this node that is missing.
+func (s *System) cutOff() bool {
+	return !s.lastHeard.IsZero() && time.Since(s.lastHeard) > decent.RegistrationTimeout-decent.RegisterInterval
 }
 
 // vouch believes the store about an index only when every registrant has had time
 // to learn that this node serves it, and to register.
 func (s *System) vouch(eid wire.EID) (minBits int, settled bool) {
-	const slack = 15 * time.Second
-	served := s.directory.servedFor(s.config.Scheme.LookupIndex(eid))
-	return s.config.Scheme.Scope(eid), served >= max(decent.RegisterInterval, s.config.Refresh)+slack
+	s.mu.Lock()
+	served, connected := min(s.directory.servedFor(s.config.Scheme.LookupIndex(eid)), time.Since(s.reconnected)), !s.cutOff()
+	s.mu.Unlock()
+	return s.config.Scheme.Scope(eid), connected && served >= max(decent.RegisterInterval, s.config.Refresh)+renewalSlack
 }
 
 // Register implements [decent.System].

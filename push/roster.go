@@ -208,6 +208,10 @@ func (r *roster) apply(change store.Change) {
 	}
 	addrs, owner := change.Record.RLOCs(), change.Owner.XTR
 	p, _ := r.meet(addrs)
+	if p != nil && !change.Removed && !slices.Contains(addrs, p.addr) { // it has kept only its other addresses
+		r.forget(p)
+		p, _ = r.meet(addrs)
+	}
 	for _, other := range r.peers { // it may have been at another address until now
 		if i := slices.Index(other.owners, owner); i >= 0 && (other != p || change.Removed) {
 			r.setOwners(other, slices.Delete(slices.Clone(other.owners), i, i+1))
@@ -228,6 +232,7 @@ func (r *roster) apply(change store.Change) {
 func (r *roster) left(p *peer) {
 	switch {
 	case p.member():
+	case r.system.ctx.Err() != nil: // members that stop together must not all forget each other
 	case r.isSeed(p):
 		r.unsave(p)
 	default:

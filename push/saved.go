@@ -9,6 +9,9 @@ import (
 // crash even when all its seeds are gone. The key is the address in use; the
 // value is all the member's addresses, with spaces between.
 
+// configuredKey, which no DNS name can be, holds the group as it was configured.
+const configuredKey = "(configured)"
+
 func (r *roster) section() string { return r.system.server.Section("members") }
 
 func (r *roster) save(p *peer) {
@@ -30,7 +33,15 @@ func (r *roster) unsave(p *peer) {
 func (r *roster) restore() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for key, value := range r.system.endpoint.Config().Storage.Load(r.section()) {
+	storage, group := r.system.endpoint.Config().Storage, r.system.config.Group.String()
+	groups := r.system.server.Section("groups")
+	before, saved := storage.Load(groups)[configuredKey]
+	defer storage.Put(groups, configuredKey, []byte(group))
+	for key, value := range storage.Load(r.section()) {
+		if saved && string(before) != group { // those are another network's
+			storage.Put(r.section(), key, nil)
+			continue
+		}
 		var addrs []netip.Addr
 		for text := range strings.FieldsSeq(key + " " + string(value)) {
 			if addr, err := netip.ParseAddr(text); err == nil {

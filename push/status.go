@@ -1,9 +1,11 @@
 package push
 
 import (
+	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -36,6 +38,13 @@ func (s *System) Group() GroupStatus {
 // Status implements [decent.System].
 func (s *System) Status() decent.SystemStatus {
 	status := s.registrar.Status()
+	// With seeds, their silence says more.
+	if s.config.Multicast != nil && len(s.config.Seeds) == 0 && s.roster.alone() && time.Since(s.started) > 2*joinTime {
+		status.Problems = append(status.Problems, decent.Problem{
+			Code: "no-members", Message: fmt.Sprintf("nobody answers in the group %v: the others have a different group or key, or multicast does not reach them", s.config.Group),
+			Fix: "unless this is the first node, compare group and key, and check multicast-interfaces and multicast-ttl, or add seeds",
+		})
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, name := range slices.Sorted(maps.Keys(s.failures)) {

@@ -45,3 +45,22 @@ func TestTheReferenceListsEveryKey(t *testing.T) {
 		}
 	}
 }
+
+func TestEveryTestThatTheDocsCiteExists(t *testing.T) {
+	var tests strings.Builder
+	for _, pattern := range []string{"../*/*_test.go", "../*/*/*_test.go", "../*/*/*/*_test.go"} {
+		files, _ := filepath.Glob(pattern)
+		for _, file := range files {
+			tests.WriteString(read(t, file))
+		}
+	}
+	cited := regexp.MustCompile("`(Test\\w+)`").FindAllStringSubmatch(read(t, "../docs/conformance.md"), -1)
+	for _, name := range cited {
+		if !strings.Contains(tests.String(), "func "+name[1]+"(") {
+			t.Errorf("there is no %s", name[1])
+		}
+	}
+	if len(cited) == 0 {
+		t.Error("none is cited")
+	}
+}

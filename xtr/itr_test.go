@@ -188,3 +188,22 @@ func TestAnEntryInUseNeverRunsOutAndAnIdleOneDoes(t *testing.T) {
 		}
 	})
 }
+
+func TestAMapCacheStillFollowsChangesAfterItsServerRestarts(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		w.serve(rloc(1))
+		nodes := w.startAll(3, pullSection)
+		time.Sleep(time.Second)
+		cache, to := nodes[2].itr(), addr(host(3))
+		cache.route(to)
+		nodes[1].crash()
+		nodes[1].restart()
+		time.Sleep(5 * time.Second)
+		before := cache.route(to)
+		nodes[3].stop()
+		time.Sleep(200 * time.Millisecond)
+		if after := cache.route(to); before != rloc(3) || after.IsValid() {
+			t.Errorf("got %v, and after the withdrawal %v", before, after)
+		}
+	})
+}

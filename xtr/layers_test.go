@@ -81,3 +81,12 @@ func TestOneProcessServesACoreAndBelongsToALayer(t *testing.T) {
 		other.wantNoProblem()
 	})
 }
+
+func TestASiteOfALayersMemberIsNotTurnedAwayByItsCore(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		w.start(1, "lookups-from = \"198.51.100.0/24\"\n"+layer("233.252.2.2", "bootstrap = \"core\"\n[core]\ngroup = \"233.252.1.1\"\n"+coreKey)+sites)
+		branch := w.router(9, siteKey)
+		branch.register("10.9.0.0/24")
+		branch.wantReply("233.252.2.2", "(*,233.252.2.2/32) -> [192.0.2.1] 3")
+	})
+}

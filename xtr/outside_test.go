@@ -2,6 +2,8 @@ package xtr_test
 
 import (
 	"fmt"
+	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -157,5 +159,29 @@ func TestAnOlderServerIsNotAskedToMergeAHost(t *testing.T) {
 		if m := server.receive(time.Second).(*wire.MapRegister); m.Merge || len(m.Auth.MAC) != 32 {
 			t.Errorf("got %+v", m)
 		}
+	})
+}
+
+func TestAProvidersClientCarriesAndResolvesForItsOwnSites(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		provider := w.start(2, "overlay = \"10.0.0.0/8\"\neids = \"10.5.0.1\"\n")
+		w.start(1, "[provider]\nmap-servers = \"192.0.2.2\"\n"+sites)
+		first := w.router(9, siteKey)
+		for _, r := range []*router{first, w.router(19, siteKey)} {
+			r.wantNotify(r.seal(wire.MapRegister{ProxyReply: true, Merge: true, Records: []wire.Record{record("10.9.0.0/24", r.addr.Addr())}}))
+		}
+		first.wantReply("10.5.0.1", "10.5.0.1/32 -> [192.0.2.2] 3")
+		provider.wantAnswer("10.9.0.1", "10.9.0.0/24 -> [192.0.2.9 192.0.2.19]")
+		first.wantNotify(first.proxyRegister(withdrawn(record("10.9.0.0/24"))))
+		time.Sleep(time.Second)
+		provider.wantAnswer("10.9.0.1", "10.9.0.0/24 -> [192.0.2.19]")
+	})
+}
+
+func TestAMemberRefusesARecordThatItCouldNotPassOnInOnePacket(t *testing.T) {
+	eachSystem(t, func(_ *testing.T, w *world, members map[int]*node) {
+		branch := w.router(9, siteKey)
+		branch.wantSilence(branch.proxyRegister(record("10.9.0.0/24", slices.Repeat([]netip.Addr{addr("2001:db8::9")}, 49)...)))
+		members[1].wantDrops("eid-not-allowed", 1)
 	})
 }

@@ -319,3 +319,68 @@ func TestThousandsOfMappingsRegisterThroughLoss(t *testing.T) {
 		w.within(0, "all stay registered", complete)
 	})
 }
+
+func TestDroppingOneAddressOfAServerFromDNSLosesNoMapping(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		w.serve(rloc(1), addr("2001:db8::1"))
+		server := w.start(1, "eids = []\nrlocs = [\"192.0.2.1\", \"2001:db8::1\"]\n"+pullSection)
+		w.start(2, "rlocs = [\"192.0.2.2\", \"2001:db8::2\"]\n"+pullSection)
+		time.Sleep(warmUp + 500*time.Millisecond)
+		w.serve(rloc(1))
+		for range 180 {
+			time.Sleep(time.Second)
+			server.wantHeld("10.77.0.2/32 -> [192.0.2.2 2001:db8::2]")
+		}
+	})
+}
+
+func TestAServerThatWasCutOffIsNotBelievedWhenItSaysNo(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		w.serve(rloc(1), rloc(2))
+		nodes := w.startAll(4, pullSection)
+		time.Sleep(warmUp)
+		w.net.Isolate(rloc(1))
+		time.Sleep(time.Hour)
+		w.net.SetFilter(nil)
+		for range 90 {
+			time.Sleep(time.Second)
+			nodes[4].wantFinds(3)
+		}
+	})
+}
+
+func TestAServerAnnouncesItsRestartFromTheAddressThatItIsKnownBy(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		w.serve(rloc(101))
+		server, client := w.start(1, "rlocs = [\"192.0.2.1\", \"192.0.2.101\"]\n"+pullSection), w.start(2, pullSection)
+		time.Sleep(time.Second)
+		server.crash()
+		server.restart()
+		time.Sleep(time.Second)
+		client.wantFinds(2)
+	})
+}
+
+func TestAServerWithoutAnOverlayDeniesNothingForLong(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		w.serve(rloc(1))
+		w.start(1, "overlay = []\neids = []\n"+pullSection)
+		client := w.start(2, pullSection)
+		time.Sleep(warmUp)
+		client.wantAnswer(host(3), "10.77.0.3/32 natively-forward 1")
+	})
+}
+
+func TestANodeWithADeadLinkRegistersAndLooksUpByItsOther(t *testing.T) {
+	for _, system := range []string{pullSection, seeded(1)} {
+		simulate(t, func(_ *testing.T, w *world) {
+			w.serve(rloc(1))
+			server, client := w.start(1, system), w.start(2, "rlocs = [\"192.0.2.2\", \"192.0.2.102\"]\n"+system)
+			time.Sleep(time.Second)
+			w.net.Isolate(rloc(2))
+			time.Sleep(time.Hour)
+			client.wantFinds(1)
+			server.wantAnswer(host(2), "10.77.0.2/32 -> [192.0.2.2 192.0.2.102]")
+		})
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -198,18 +199,22 @@ func TestAfterACrashANodeGetsBackInWithAllItsSeedsGone(t *testing.T) {
 }
 
 func TestAMemberThatMovesIsFollowed(t *testing.T) {
-	simulate(t, func(_ *testing.T, w *world) {
-		nodes := w.startAll(3, seeded(1))
-		time.Sleep(time.Second)
-		nodes[3].crash()
-		nodes[3].config.RLOCs = []netip.Addr{rloc(33)}
-		nodes[3].restart()
-		time.Sleep(time.Second)
-		nodes[2].wantAnswer(host(3), "10.77.0.3/32 -> [192.0.2.33]")
-		time.Sleep(10 * time.Minute)
-		nodes[3].wantHeld(nodes[2].held())
-		nodes[2].wantNoProblem()
-	})
+	for _, kept := range [][]netip.Addr{nil, {addr("2001:db8::3")}} {
+		simulate(t, func(_ *testing.T, w *world) {
+			nodes := w.startAll(3, seeded(1))
+			for _, moved := range []netip.Addr{rloc(33), rloc(34)} {
+				time.Sleep(time.Second)
+				nodes[3].crash()
+				nodes[3].config.RLOCs = append([]netip.Addr{moved}, kept...)
+				nodes[3].restart()
+				time.Sleep(time.Second)
+				nodes[2].wantAnswer(host(3), fmt.Sprint("10.77.0.3/32 -> ", nodes[3].config.RLOCs))
+			}
+			time.Sleep(10 * time.Minute)
+			nodes[3].wantHeld(nodes[2].held())
+			nodes[2].wantNoProblem()
+		})
+	}
 }
 
 func TestDualStackMembersGetOneCopyAndReachBothFamilies(t *testing.T) {
@@ -280,5 +285,57 @@ func TestAnOutsideRouterGetsTheMemberListFromAnyMember(t *testing.T) { // RFC 99
 		if got := describe(outside.exchange(bare)); got != "233.252.1.1/32 -> [192.0.2.1 192.0.2.2 192.0.2.3] 3" {
 			t.Errorf("asked by its bare address, got %s", got)
 		}
+	})
+}
+
+func TestMembersThatStopTogetherMeetAgainWithoutTheirSeed(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		nodes := w.startAll(3, seeded(1))
+		time.Sleep(time.Second)
+		nodes[1].crash()
+		var stopping sync.WaitGroup
+		stopping.Go(nodes[2].stop)
+		stopping.Go(nodes[3].stop)
+		stopping.Wait()
+		nodes[2].restart()
+		nodes[3].restart()
+		w.converge(time.Second, nodes, 2, 3)
+	})
+}
+
+func TestAHostBelongsToTheNodeThatStartedWithItLast(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		nodes := w.startAll(2, seeded(1))
+		time.Sleep(time.Second)
+		nodes[2].crash()
+		standIn := w.start(3, "eids = \"10.77.0.2\"\n"+seeded(1))
+		time.Sleep(time.Second)
+		nodes[1].wantAnswer(host(2), "10.77.0.2/32 -> [192.0.2.3]")
+		standIn.crash()
+		nodes[2].restart()
+		time.Sleep(time.Second)
+		nodes[1].wantFinds(2)
+	})
+}
+
+func TestANodeThatIsGivenAnotherGroupForgetsItsOldMembers(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		nodes := w.startAll(2, seeded(1))
+		time.Sleep(time.Second)
+		nodes[2].stop()
+		nodes[2].config.Push.Group.Addr, nodes[2].config.Push.Seeds = addr("233.252.7.7"), nil
+		nodes[2].restart()
+		time.Sleep(time.Minute)
+		nodes[1].wantNoProblem()
+		nodes[2].wantNoProblem()
+	})
+}
+
+func TestANodeAloneInAMulticastGroupSaysWhyThatMayBe(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		w.start(1, native)
+		other := w.start(2, strings.Replace(native, "233.252.1.1", "233.252.1.2", 1))
+		time.Sleep(3 * time.Second)
+		other.wantProblem("no-members", "a different group or key")
 	})
 }

@@ -33,7 +33,7 @@ func TestATransferCrossesA1300ByteLinkWithAndWithoutICMP(t *testing.T) {
 
 				// 1,280 bytes of IPv6, and IPv4 that may be fragmented, arrive all the same.
 				run(t, a.Host, "ping", "-c1", "-Mdo", "-s1232", eid6(2).String())
-				run(t, a.Host, "ping", "-c1", "-s3000", eid6(2).String())
+				run(t, a.Host, "ping", "-c1", "-s3000", "-I", eid6(1).String(), eid6(2).String())
 				run(t, a.Host, "ip", "route", "flush", "cache")
 				run(t, b.Host, "ip", "route", "flush", "cache")
 				run(t, a.Host, "ping", "-c1", "-Mdont", "-s1372", eid4(2).String())

@@ -39,10 +39,10 @@ func (n node) join(source, group netip.Addr) *net.UDPConn {
 	return conn
 }
 
-// awaitReceivers waits until the node finds this many RLOCs for a source and group.
-func (n node) awaitReceivers(source, group netip.Addr, want int) {
+// awaitReceivers waits until the node finds this many RLOCs for a group.
+func (n node) awaitReceivers(group netip.Addr, want int) {
 	n.t.Helper()
-	eid := wire.GroupEID(0, netip.PrefixFrom(source, source.BitLen()), netip.PrefixFrom(group, group.BitLen()))
+	eid := wire.HostEID(0, group).AsGroup()
 	n.await(fmt.Sprintf("find %d receivers of %v", want, eid), func(xtr.Status) bool {
 		result, err := n.Lookup(n.t.Context(), eid)
 		return err == nil && len(result.RLOCs) == want
@@ -66,7 +66,7 @@ func wantEachOnce(t *testing.T, sender *net.UDPConn, group netip.Addr, receivers
 				break
 			}
 		}
-		if slices.Sort(got); fmt.Sprint(got) != "[0 1 2 3 4 5 6 7 8 9]" {
+		if slices.Sort(got); !slices.Equal(got, []byte{0, 1, 2, 3, 4, 5, 6, 7, 8, 9}) {
 			t.Errorf("a receiver got %v", got)
 		}
 	}
@@ -83,7 +83,7 @@ func TestMulticastReachesEachJoinedReceiverOnceAndNobodyElse(t *testing.T) {
 					nodes[n] = w.start(n, map[string]string{"push": w.seeded(1), "pull": w.ownZone(1)}[system]+multicastRoutes)
 				}
 				anySource, oneSource := nodes[2].join(netip.Addr{}, group), nodes[3].join(eid(1), group)
-				nodes[1].awaitReceivers(netip.Addr{}, group, 1)
+				nodes[1].awaitReceivers(group, 1)
 				nodes[1].await("hold both joins", func(s xtr.Status) bool {
 					return len(slices.DeleteFunc(s.Mappings, func(m xtr.Mapping) bool { return m.EID.Prefix().Addr() != group })) == 2
 				})
@@ -91,7 +91,7 @@ func TestMulticastReachesEachJoinedReceiverOnceAndNobodyElse(t *testing.T) {
 				wantEachOnce(t, sender, group, anySource, oneSource)
 
 				check(t, anySource.Close())
-				nodes[1].awaitReceivers(netip.Addr{}, group, 0)
+				nodes[1].awaitReceivers(group, 0)
 				nodes[1].await("stop sending to the one that left", func(xtr.Status) bool {
 					leaver.frames()
 					wantEachOnce(t, sender, group, oneSource)
@@ -113,7 +113,7 @@ func TestAnUnderlayGroupCarriesOneCopyForAllReceivers(t *testing.T) {
 			nodes := w.startPush(3, w.seeded(1)+multicastRoutes+fmt.Sprintf("encryption = \"off\"\nunderlay-group = %q", underlay))
 			receivers := []*net.UDPConn{nodes[2].join(netip.Addr{}, group), nodes[3].join(netip.Addr{}, group)}
 			for _, each := range nodes {
-				each.awaitReceivers(netip.Addr{}, group, 1)
+				each.awaitReceivers(group, 1)
 			}
 			for _, n := range []int{2, 3} {
 				nodes[n].await("register its join", func(s xtr.Status) bool { return len(s.Registrations) == 2*4 })
@@ -134,7 +134,7 @@ func TestAnApplicationThatLeavesTheSeedGroupsAddressDoesNotTakeTheNodeWithIt(t *
 	nodes := w.startPush(2, w.seeded(1))
 	check(t, nodes[2].join(netip.Addr{}, addr(group)).Close())
 	later := nodes[2].join(netip.Addr{}, addr("239.77.0.1"))
-	nodes[1].awaitReceivers(netip.Addr{}, addr("239.77.0.1"), 1)
+	nodes[1].awaitReceivers(addr("239.77.0.1"), 1)
 	check(t, later.Close())
 	w.converge(patience, nodes, group, 1, 2)
 }

@@ -24,7 +24,7 @@ func (w *network) forwarding(h *lab.Host) *lab.Host {
 }
 
 // router makes host n, which forwards, and has no link yet.
-func (w *network) router(n int) *lab.Host { return w.forwarding(w.bareHost(n)) }
+func (w *network) router(n int) { w.forwarding(w.bareHost(n)) }
 
 // subnet makes subnet s, with these hosts on it.
 func (w *network) subnet(s, mtu int, members ...int) *lab.LAN {

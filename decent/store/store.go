@@ -30,6 +30,10 @@ type Registration struct {
 	Nonce uint64
 }
 
+// restartGap is a step in an owner's nonces that only a restart makes. Its claim then
+// counts as new, and so wins over one that was made while it was away.
+const restartGap = 1 << 40
+
 // A Change reports that a registration came, went, or now says something else.
 type Change struct {
 	Registration
@@ -78,7 +82,7 @@ func (s *Store) Put(reg Registration, lifetime time.Duration) {
 	}
 	defer s.armTimer()
 	expires := s.queue.now() + lifetime
-	if old != nil && old.proxy == reg.Proxy && old.merge == reg.Merge && old.record.Equal(reg.Record) {
+	if old != nil && reg.Nonce-old.nonce < restartGap && old.proxy == reg.Proxy && old.merge == reg.Merge && old.record.Equal(reg.Record) {
 		s.mu.Lock()
 		old.nonce, old.expires = reg.Nonce, expires
 		s.mu.Unlock()

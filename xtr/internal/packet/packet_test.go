@@ -229,3 +229,45 @@ func FuzzFrames(f *testing.F) {
 		}
 	})
 }
+
+func TestFragmentsFitAndReassembleEvenWhenCutTwice(t *testing.T) {
+	fragment := func(p IP, mtu int) (pieces []IP) {
+		p.Fragment(mtu, func(size int) []byte {
+			pieces = append(pieces, make([]byte, size))
+			return pieces[len(pieces)-1]
+		})
+		return pieces
+	}
+	rapid.Check(t, func(t *rapid.T) {
+		f := flow{is4: rapid.Bool().Draw(t, "IPv4"), udp: true}
+		whole := f.build(fields{id: 7, ttl: 64}, rapid.SliceOfN(rapid.Byte(), 1, 1400).Draw(t, "payload"))
+		mtu, got := rapid.IntRange(100, 1400).Draw(t, "MTU"), []byte{}
+		var pieces []IP
+		for _, piece := range fragment(whole, mtu+100) {
+			pieces = append(pieces, fragment(piece, mtu)...)
+		}
+		for i, piece := range pieces {
+			var offset uint16
+			var more bool
+			var data []byte
+			if f.is4 {
+				ip := gopacket.NewPacket(piece, layers.LayerTypeIPv4, gopacket.Default).NetworkLayer().(*layers.IPv4)
+				_, result := ip.VerifyChecksum()
+				offset, more, data = ip.FragOffset, ip.Flags&layers.IPv4MoreFragments != 0, ip.Payload
+				if !result.Valid {
+					t.Fatalf("piece %d has a bad checksum", i)
+				}
+			} else {
+				header := gopacket.NewPacket(piece, layers.LayerTypeIPv6, gopacket.Default).Layer(layers.LayerTypeIPv6Fragment).(*layers.IPv6Fragment)
+				offset, more, data = header.FragmentOffset, header.MoreFragments, header.Payload
+			}
+			if len(piece) > mtu || int(offset)*8 != len(got) || more != (i < len(pieces)-1) {
+				t.Fatalf("piece %d has %d bytes at %d, more: %v", i, len(piece), offset*8, more)
+			}
+			got = append(got, data...)
+		}
+		if !bytes.Equal(got, whole.Payload()) {
+			t.Fatal("the pieces do not add up")
+		}
+	})
+}
