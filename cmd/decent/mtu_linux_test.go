@@ -27,13 +27,12 @@ func TestATransferCrossesA1300ByteLinkWithAndWithoutICMP(t *testing.T) {
 				a, b := w.startPair(settings, settings)
 				transfer(t, a.Host, b.Host, eid4(2), 10e6)
 				transfer(t, b.Host, a.Host, eid6(1), 10e6)
-				transfer(t, a.Host, b.Host, eid6(2), 1e6) // so that both hosts know the MTU
 				want := map[string]int{"IPv4": 1300 - 36, "IPv6": 1300 - 56}[family]
 				a.await("find the exact MTU", func(s xtr.Status) bool { return len(s.Paths) == 1 && s.Paths[0].MTU == want })
 
 				// 1,280 bytes of IPv6, and IPv4 that may be fragmented, arrive all the same.
 				run(t, a.Host, "ping", "-c1", "-Mdo", "-s1232", eid6(2).String())
-				run(t, a.Host, "ping", "-c1", "-s3000", "-I", eid6(1).String(), eid6(2).String())
+				run(t, a.Host, "ping", "-c2", "-i0.2", "-s3000", eid6(2).String()) // the first teaches the host the MTU
 				run(t, a.Host, "ip", "route", "flush", "cache")
 				run(t, b.Host, "ip", "route", "flush", "cache")
 				run(t, a.Host, "ping", "-c1", "-Mdont", "-s1372", eid4(2).String())
