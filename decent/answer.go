@@ -24,8 +24,8 @@ func (a Answer) Provisional() bool { return a.Record.TTL == 0 }
 
 func (a Answer) records() []wire.Record { return append([]wire.Record{a.Record}, a.MoreSpecific...) }
 
-// answerFrom picks the longest match for eid out of a reply's records.
-func answerFrom(eid wire.EID, records []wire.Record) (Answer, bool) {
+// AnswerFrom picks the longest match for eid out of a reply's records.
+func AnswerFrom(eid wire.EID, records []wire.Record) (Answer, bool) {
 	var a Answer
 	found := false
 	for _, target := range []wire.EID{eid, store.FirstHost(eid)} {
@@ -52,7 +52,7 @@ func (a Answer) Clip(eid wire.EID, bits int) Answer {
 		return a
 	}
 	block := store.Around(eid, bits)
-	best, _ := answerFrom(block, a.records())
+	best, _ := AnswerFrom(block, a.records())
 	clipped := Answer{Record: best.Record, Server: a.Server}
 	clipped.Record.EID = block
 	for _, rec := range best.MoreSpecific {

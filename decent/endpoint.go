@@ -190,7 +190,7 @@ func (e *Endpoint) whyUnclaimed(p packet) Reason {
 			return dropAuthentication
 		}
 		return dropLate
-	case *wire.MapReply:
+	case *wire.MapReply, *wire.MapReferral:
 		return dropLate
 	}
 	return dropUnexpected

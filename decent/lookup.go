@@ -46,7 +46,7 @@ func (e *Endpoint) unwrap(p packet, ecm *wire.Encapsulated) (request, bool) {
 		return request{}, false
 	}
 	m, isRequest := inner.(*wire.MapRequest)
-	if !isRequest || m.Probe || ecm.DDT { // RFC 9301 §5.2 keeps probes out of the mapping system
+	if !isRequest || m.Probe { // RFC 9301 §5.2 keeps probes out of the mapping system
 		e.drop(dropUnexpected, p.from)
 		return request{}, false
 	}
@@ -72,7 +72,7 @@ func (s *Server) handleLookup(p packet, ecm *wire.Encapsulated) bool {
 		who, known = s.registrants.outsider(p.from.Addr())
 	}
 	otherSystem, denied := member && r.Sender.Site != s.membership.Load().siteID, !known && !s.answersStranger(p.from.Addr())
-	if s.config.Core && (otherSystem || denied || !member && !s.holdsGroups(r.Queries)) {
+	if s.config.Core && (ecm.DDT || otherSystem || denied || !member && !s.holdsGroups(r.Queries)) {
 		return false // it is for the node's own server to judge
 	}
 	switch {
@@ -86,6 +86,10 @@ func (s *Server) handleLookup(p packet, ecm *wire.Encapsulated) bool {
 		s.publisher.unsubscribe(r, who, ecm.Inner.From.Port())
 	case len(r.replyTo) == 0:
 		s.endpoint.drop(dropNoReplyPath, p.from)
+	case ecm.DDT && (s.tree == nil || len(r.Queries) == 0):
+		s.endpoint.drop(dropUnexpected, p.from)
+	case ecm.DDT:
+		s.toTree(r, r.Queries[0].EID, s.tree.Refer)
 	default:
 		s.answer(r, member, who)
 	}
@@ -116,6 +120,8 @@ func (s *Server) answer(r request, member bool, who signer) {
 		}
 		_, hasParent := q.EID.Parent() // which may live on another server
 		switch local := s.lookup(q.EID); {
+		case !member && s.tree != nil && s.tree.Covers(q.EID):
+			s.toTree(r, q.EID, s.tree.Relay)
 		case !member && (local.Provisional() || hasParent):
 			s.resolveFor(r, q.EID, false)
 		case member && !local.proxy:
@@ -158,21 +164,27 @@ func (s *Server) forward(r request, rec wire.Record) {
 	}
 }
 
+// later runs f, which may block, unless too many requests wait already.
+func (s *Server) later(r request, f func()) {
+	select {
+	case s.resolverCap <- struct{}{}:
+		s.work.Go(func() {
+			defer func() { <-s.resolverCap }()
+			f()
+		})
+	default:
+		s.endpoint.drop(dropOverload, r.from)
+	}
+}
+
 // resolveFor answers a request once this node has asked further: the whole
 // mapping system, or only the ETR.
 func (s *Server) resolveFor(r request, eid wire.EID, etrOnly bool) {
-	select {
-	case s.resolverCap <- struct{}{}:
-	default:
-		s.endpoint.drop(dropOverload, r.from)
-		return
-	}
 	resolve := s.role.System.Resolve
 	if etrOnly {
 		resolve = s.ResolveLocally
 	}
-	s.work.Go(func() {
-		defer func() { <-s.resolverCap }()
+	s.later(r, func() {
 		answer, err := s.resolveOnce(strconv.FormatBool(etrOnly)+eid.String(), eid, resolve)
 		if err != nil || r.DontReply {
 			return // silence sends the requester to its next Map-Resolver

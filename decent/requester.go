@@ -1,6 +1,7 @@
 package decent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -87,6 +88,7 @@ func (q *Requester) Lookup(ctx context.Context, eid wire.EID, servers []netip.Ad
 				return s.best, ctx.Err()
 			}
 			if slices.Contains(s.silent, server) {
+				Trace(ctx, Step{Server: server, Action: "no-answer", Prefix: eid})
 				allSuspect = q.suspect(server) && allSuspect
 			}
 		}
@@ -131,6 +133,7 @@ func (s *search) await(ctx context.Context, limit time.Duration, enough func() b
 	for !enough() {
 		select {
 		case answer := <-s.answers:
+			Trace(ctx, answer.Step())
 			s.silent = slices.DeleteFunc(s.silent, func(server netip.Addr) bool { return server == answer.Server })
 			if !answer.Provisional() || !s.answered || answer.Outranks(s.best) {
 				s.best, s.answered = answer, true
@@ -193,35 +196,28 @@ func (q *Requester) suspect(server netip.Addr) bool {
 	return already
 }
 
-// itrRLOCs returns one RLOC of each family, the source first.
-func (q *Requester) itrRLOCs(source netip.Addr) []wire.Address {
-	rlocs := []wire.Address{wire.IP{Addr: source}}
-	for _, rloc := range q.endpoint.config.RLOCs {
-		if rloc.Is4() != source.Is4() {
-			return append(rlocs, wire.IP{Addr: rloc})
-		}
-	}
-	return rlocs
-}
-
 func (q *Requester) send(source, server netip.Addr, nonce uint64, query wire.Query) {
-	m := wire.MapRequest{Nonce: nonce, ITRRLOCs: q.itrRLOCs(source), Queries: []wire.Query{query}}
+	m := wire.MapRequest{Nonce: nonce, Queries: []wire.Query{query}}
 	if q.credentials.server != nil || q.subscribes {
 		m.Sender = &wire.Sender{XTR: q.endpoint.id, Site: q.credentials.siteID()}
 	}
+	q.endpoint.Send(q.endpoint.Encapsulate(m, source), controlPort(server), source)
+}
+
+// Encapsulate returns the ECM for a Map-Request with one query that this node sends
+// from an RLOC. It names that RLOC for the reply, and one of the other family.
+func (e *Endpoint) Encapsulate(m wire.MapRequest, source netip.Addr) *wire.Encapsulated {
+	m.ITRRLOCs = []wire.Address{wire.IP{Addr: source}}
+	if i := slices.IndexFunc(e.config.RLOCs, func(rloc netip.Addr) bool { return rloc.Is4() != source.Is4() }); i >= 0 {
+		m.ITRRLOCs = append(m.ITRRLOCs, wire.IP{Addr: e.config.RLOCs[i]})
+	}
 	// The inner header goes to the EID (RFC 9301 §5.8), if that is an address.
-	to := query.EID.Prefix().Addr()
-	if !to.IsValid() {
-		to = server
+	to := cmp.Or(m.Queries[0].EID.Prefix().Addr(), source)
+	if source.Is4() != to.Is4() {
+		source = netip.PrefixFrom(to, 0).Masked().Addr()
 	}
-	from := source
-	if from.Is4() != to.Is4() {
-		from = netip.PrefixFrom(to, 0).Masked().Addr()
-	}
-	payload, err := m.AppendBinary(nil)
-	ecm := wire.Encapsulated{Inner: wire.Datagram{From: controlPort(from), To: controlPort(to), Payload: payload}}
-	message, ecmErr := ecm.AppendBinary(nil)
-	q.endpoint.sendEncoded(controlPort(server), source)(message, errors.Join(err, ecmErr))
+	payload, _ := m.AppendBinary(nil) // an EID that cannot be encoded draws no answer
+	return &wire.Encapsulated{Inner: wire.Datagram{From: controlPort(source), To: controlPort(to), Payload: payload}}
 }
 
 func (q *Requester) handle(p packet) bool {
@@ -248,7 +244,7 @@ func (q *Requester) handle(p packet) bool {
 // conclude ends an attempt with the records that answer it.
 func (q *Requester) conclude(nonce uint64, records []wire.Record, from netip.AddrPort) (Answer, bool) {
 	a := q.attempts[nonce]
-	answer, found := answerFrom(a.eid, records)
+	answer, found := AnswerFrom(a.eid, records)
 	if !found {
 		if len(records) != 1 || !records[0].Negative() {
 			q.endpoint.drop(dropWrongAnswer, from)

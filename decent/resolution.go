@@ -81,9 +81,11 @@ func (s *Server) negative(eid, hole wire.EID) wire.Record {
 func (s *Server) ResolveLocally(ctx context.Context, eid wire.EID) (Answer, error) {
 	local := s.lookup(eid)
 	if local.proxy {
+		Trace(ctx, local.Step())
 		return local.Answer, nil
 	}
 	etrs := s.etrsOf(local.Record)
+	Trace(ctx, Step{Server: local.Server, Action: "etr-answers", Prefix: local.Record.EID, Addrs: etrs})
 	if len(etrs) == 0 {
 		return Answer{}, errors.New("its ETR answers for itself, and has no address that this node can reach")
 	}

@@ -64,6 +64,7 @@ type Server struct {
 	endpoint *Endpoint
 	config   ServerConfig
 	role     Role
+	tree     Tree // or nil
 	store    store.Store
 	// space is all that is configured to be registered, with the sites that may.
 	space       store.Table[[]*Site]

@@ -122,6 +122,7 @@ func (s *System) ask(ctx context.Context, eid wire.EID) (decent.Answer, error) {
 	if err != nil {
 		return decent.Answer{}, err
 	}
+	decent.Trace(ctx, decent.Step{Action: "index", Prefix: eid, Name: s.config.Zone.Name(index), Addrs: servers})
 	answer, err := s.requester.Lookup(ctx, eid, servers)
 	if err != nil || answer.Provisional() {
 		s.directory.hurry(index) // the index may have moved

@@ -167,15 +167,12 @@ func (s *System) Register(reg store.Registration) {
 // Resolve implements [decent.System]. While the node is still joining, it waits
 // for a mapping that is missing.
 func (s *System) Resolve(ctx context.Context, eid wire.EID) (decent.Answer, error) {
-	for {
-		answer, err := s.server.ResolveLocally(ctx, eid)
-		if err != nil || !answer.Record.Negative() || !answer.Provisional() || time.Since(s.started) > joinTime {
-			return answer, err
-		}
+	for time.Since(s.started) < joinTime && eid.Kind() != wire.KindGroup && len(s.server.Store().Lookup(store.Query{EID: eid}).Mappings) == 0 {
 		if !decent.Pause(ctx, joinTime/50, nil) {
 			return decent.Answer{}, ctx.Err()
 		}
 	}
+	return s.server.ResolveLocally(ctx, eid)
 }
 
 // Watch implements [decent.System].

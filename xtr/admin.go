@@ -13,6 +13,7 @@ import (
 const (
 	statusRoute = "/v1/status"
 	lookupRoute = "/v1/lookup"
+	traceRoute  = "/v1/trace"
 )
 
 func (n *Node) serveAdmin() error {
@@ -21,18 +22,23 @@ func (n *Node) serveAdmin() error {
 	}
 	routes := http.NewServeMux()
 	routes.Handle("GET "+statusRoute, admin.JSON(func(*http.Request) (Status, error) { return n.Status(), nil }))
-	routes.Handle("GET "+lookupRoute, admin.JSON(func(r *http.Request) (LookupResult, error) {
-		eid, err := wire.ParseEID(r.URL.Query().Get("eid"))
-		if err != nil {
-			return LookupResult{}, admin.BadRequest{Err: err}
-		}
-		return n.Lookup(r.Context(), eid)
-	}))
+	routes.Handle("GET "+lookupRoute, aboutEID(n.Lookup))
+	routes.Handle("GET "+traceRoute, aboutEID(func(ctx context.Context, eid wire.EID) (TraceResult, error) { return n.Trace(ctx, eid), nil }))
 	stop, err := admin.Serve(n.config.StateDir, routes)
 	if err == nil {
 		n.undo = append(n.undo, stop)
 	}
 	return err
+}
+
+func aboutEID[T any](ask func(context.Context, wire.EID) (T, error)) http.Handler {
+	return admin.JSON(func(r *http.Request) (result T, err error) {
+		eid, err := wire.ParseEID(r.URL.Query().Get("eid"))
+		if err != nil {
+			return result, admin.BadRequest{Err: err}
+		}
+		return ask(r.Context(), eid)
+	})
 }
 
 // A Client talks to the node that runs with a state directory, through its admin socket.
@@ -46,4 +52,9 @@ func (c Client) Status(ctx context.Context) (Status, error) {
 // Lookup is [Node.Lookup].
 func (c Client) Lookup(ctx context.Context, eid wire.EID) (LookupResult, error) {
 	return admin.Get[LookupResult](ctx, c.StateDir, lookupRoute+"?eid="+url.QueryEscape(eid.String()))
+}
+
+// Trace is [Node.Trace].
+func (c Client) Trace(ctx context.Context, eid wire.EID) (TraceResult, error) {
+	return admin.Get[TraceResult](ctx, c.StateDir, traceRoute+"?eid="+url.QueryEscape(eid.String()))
 }

@@ -39,6 +39,8 @@ type Config struct {
 	Pull     *PullConfig
 	Provider *ProviderConfig
 	Core     *CoreConfig
+	// DDT is the system if there is no other, and otherwise its parent.
+	DDT *DDTConfig
 
 	Sites []decent.Site
 }
@@ -112,6 +114,7 @@ const (
 	SystemPush       SystemKind = "push"
 	SystemPull       SystemKind = "pull"
 	SystemProvider   SystemKind = "provider"
+	SystemDDT        SystemKind = "ddt"
 	SystemCore       SystemKind = "core"
 	SystemStandalone SystemKind = "stand-alone"
 )
@@ -252,6 +255,8 @@ func (c *Config) System() SystemKind {
 		return SystemPull
 	case c.Provider != nil:
 		return SystemProvider
+	case c.DDT != nil:
+		return SystemDDT
 	default:
 		return SystemStandalone
 	}

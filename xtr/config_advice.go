@@ -14,7 +14,7 @@ func (c Config) Advice() []string {
 	if c.lacksEncryption() {
 		advice = append(advice, noEncryption.Message+"; "+noEncryption.Fix)
 	}
-	if len(c.instances()) > 0 && len(c.Overlay) == 0 {
+	if len(c.instances()) > 0 && len(c.reached()) == 0 {
 		advice = append(advice, "overlay is empty, so nothing is routed into the tunnel")
 	}
 	registered := c.EIDs

@@ -30,8 +30,8 @@ func (c *Config) settings() []setting {
 		optionalSection("core", &c.Core, (*CoreConfig).settings),
 		optionalSection("pull", &c.Pull, (*PullConfig).settings),
 		optionalSection("provider", &c.Provider, (*ProviderConfig).settings),
+		optionalSection("ddt", &c.DDT, (*DDTConfig).settings),
 		sections("site", &c.Sites, decent.Site{}, siteSettings),
-		unavailable("ddt", "this release has no LISP-DDT; remove the section"),
 	}
 }
 
@@ -105,7 +105,7 @@ func (p *PullConfig) settings() []setting {
 		lookupLengths("lookup-lengths", &p.LookupLengths),
 		list("dns-servers", &p.DNSServers, parseDNSAddr),
 		value("dns-refresh", &p.DNSRefresh, durationFrom(time.Second)),
-		servers("servers", &p.Servers),
+		listOfSeveral("servers", &p.Servers, parseAddr),
 		positive("replicas", &p.Replicas),
 		value("dns-listen", &p.DNSListen, parseDNSAddr),
 		onByDefault("subscribe", &p.NoSubscribe),

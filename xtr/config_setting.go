@@ -3,7 +3,6 @@ package xtr
 import (
 	"fmt"
 	"maps"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -132,8 +131,31 @@ func shownList[T any](key string, field *[]T, parse func(string) (T, error), sho
 	})
 }
 
-func servers(key string, field *[][]netip.Addr) setting {
-	return shownList(key, field, parseServer, func(addrs []netip.Addr) string { return strings.Trim(fmt.Sprint(addrs), "[]") })
+// listOfSeveral is a list whose elements may each hold several values, with spaces between.
+func listOfSeveral[T any](key string, field *[][]T, parse func(string) (T, error)) setting {
+	parseAll := func(text string) (all []T, err error) {
+		words := strings.Fields(text)
+		if len(words) == 0 {
+			words = []string{""} // so that parse complains
+		}
+		for _, word := range words {
+			element, err := parse(word)
+			if err != nil {
+				return nil, err
+			}
+			all = append(all, element)
+		}
+		return all, nil
+	}
+	return shownList(key, field, parseAll, func(all []T) string { return strings.Trim(fmt.Sprint(all), "[]") })
+}
+
+func pathList(key string, field *[]string) setting {
+	printed := list(key, field, nil)
+	printed.read = func(s source) {
+		tomlfile.List(s.Table, key, field, func(path string) (string, error) { return s.resolve(path), nil })
+	}
+	return printed
 }
 
 func lookupLengths(key string, field *map[wire.EID]int) setting {
@@ -219,9 +241,10 @@ func optionalSection[T any](key string, field **T, settings func(*T) []setting) 
 	}}
 }
 
+// sections is a list of tables. Within a section, its key is written in full.
 func sections[T any](key string, field *[]T, defaults T, settings func(*T) []setting) setting {
 	return setting{func(s source) {
-		for _, t := range s.Tables(key) {
+		for _, t := range s.Tables(key[strings.LastIndex(key, ".")+1:]) {
 			element := defaults
 			s.in(t).readAll(settings(&element))
 			*field = append(*field, element)
@@ -231,8 +254,4 @@ func sections[T any](key string, field *[]T, defaults T, settings func(*T) []set
 			section("["+key+"]", &(*field)[i], settings).print(out)
 		}
 	}}
-}
-
-func unavailable(key, why string) setting {
-	return setting{func(s source) { s.Refuse(key, why) }, func(*strings.Builder) {}}
 }

@@ -142,6 +142,9 @@ func (v validator) keys() {
 	for i, site := range v.Sites {
 		v.require(!site.Key.IsZero(), tomlfile.Element("site", i)+".key", `write the key that the site's router has, as in key = "its own secret"`)
 	}
+	if v.DDT != nil {
+		v.ddtKeys(v.DDT)
+	}
 	if v.Core != nil {
 		v.coreKey("core.key", v.Core.Key)
 	}

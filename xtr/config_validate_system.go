@@ -41,6 +41,9 @@ func (v validator) systems() {
 	if v.Pull != nil {
 		v.pull(v.Pull)
 	}
+	if v.DDT != nil {
+		v.ddt(v.DDT)
+	}
 	if v.Provider != nil {
 		v.provider(v.Provider)
 	}

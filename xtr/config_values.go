@@ -35,17 +35,6 @@ func parsePrefix(s string) (netip.Prefix, error) {
 	return prefix, nil
 }
 
-// parseServer reads the addresses of one server, with spaces between them.
-func parseServer(s string) ([]netip.Addr, error) {
-	first, rest, more := strings.Cut(s, " ")
-	addr, err := parseAddr(first)
-	if err != nil || !more {
-		return []netip.Addr{addr}, err
-	}
-	others, err := parseServer(strings.TrimSpace(rest))
-	return append([]netip.Addr{addr}, others...), err
-}
-
 func parseDNSAddr(s string) (netip.AddrPort, error) {
 	const dnsPort = 53
 	if addr, err := netip.ParseAddr(s); err == nil {

@@ -38,7 +38,7 @@ func TestEveryExampleInTheDocsIsValid(t *testing.T) {
 
 func TestTheReferenceListsEveryKey(t *testing.T) {
 	reference := read(t, "../docs/configuration.md")
-	everything := Config{Locators: []LocatorConfig{{}}, Instances: []InstanceConfig{{}}, Push: &PushConfig{}, Core: &CoreConfig{}, Pull: &PullConfig{}, Provider: &ProviderConfig{}}
+	everything := Config{DDT: &DDTConfig{Delegations: []DelegationConfig{{}}}, Locators: []LocatorConfig{{}}, Instances: []InstanceConfig{{}}, Push: &PushConfig{}, Core: &CoreConfig{}, Pull: &PullConfig{}, Provider: &ProviderConfig{}}
 	for line := range strings.Lines(everything.String()) {
 		if key, _, _ := strings.Cut(strings.TrimSpace(line), " = "); key != "" && !strings.Contains(reference, "`"+key+"`") {
 			t.Errorf("%s is missing", key)

@@ -20,7 +20,7 @@ const namedNamespaces = "/run/netns"
 // plain name, and the others that name with their instance-ID.
 func (c *Config) instances() []tunnel.Instance {
 	var all []tunnel.Instance
-	for _, eid := range slices.Concat(c.EIDs, c.Overlay) {
+	for _, eid := range slices.Concat(c.EIDs, c.reached()) {
 		known := slices.ContainsFunc(all, func(in tunnel.Instance) bool { return in.ID == eid.Instance() })
 		if c.Tunnel.Device != NoDevice && eid.Kind() == wire.KindIP && !known {
 			all = append(all, c.instance(eid.Instance(), len(all) == 0))
@@ -39,7 +39,7 @@ func (c *Config) instance(id uint32, first bool) tunnel.Instance {
 		return prefixes
 	}
 	in := tunnel.Instance{
-		ID: id, Device: c.Tunnel.Device, EIDs: of(wire.KindIP, c.EIDs), Groups: of(wire.KindGroup, c.EIDs), Overlay: of(wire.KindIP, c.Overlay),
+		ID: id, Device: c.Tunnel.Device, EIDs: of(wire.KindIP, c.EIDs), Groups: of(wire.KindGroup, c.EIDs), Overlay: of(wire.KindIP, c.reached()),
 		PETRRoutes: of(wire.KindIP, c.Proxy.PETRRoutes), ServePETR: of(wire.KindIP, c.Proxy.ServePETR),
 	}
 	// The host has its own route to its own subnet.

@@ -50,6 +50,13 @@ type LookupResult struct {
 	Provisional bool `json:"provisional"`
 }
 
+// A TraceResult is the answer to [Node.Trace].
+type TraceResult struct {
+	LookupResult
+	Steps []decent.Step `json:"steps"`
+	Error string        `json:"error,omitempty"`
+}
+
 func newLookupResult(query wire.EID, answer decent.Answer) LookupResult {
 	result := LookupResult{
 		Query: query, Mapped: !answer.Record.Negative(), Mapping: newMapping(answer.Record),

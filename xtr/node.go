@@ -141,6 +141,9 @@ func (c *Config) knownPeers() []netip.Addr {
 	if c.Pull != nil {
 		peers = append(peers, slices.Concat(c.Pull.Servers...)...)
 	}
+	if c.DDT != nil {
+		peers = append(peers, c.DDT.Roots...)
+	}
 	if c.Provider != nil {
 		peers = slices.Concat(peers, c.Provider.MapServers, c.Provider.MapResolvers)
 	}
@@ -245,6 +248,16 @@ func (n *Node) Lookup(ctx context.Context, eid wire.EID) (LookupResult, error) {
 		return LookupResult{}, fmt.Errorf("look up %v: %w", eid, err)
 	}
 	return newLookupResult(eid, answer), nil
+}
+
+// Trace is [Node.Lookup], with each step that it took. If it fails, that is in the result.
+func (n *Node) Trace(ctx context.Context, eid wire.EID) TraceResult {
+	trace := TraceResult{Steps: []decent.Step{}}
+	result, err := n.Lookup(decent.WithTrace(ctx, func(step decent.Step) { trace.Steps = append(trace.Steps, step) }), eid)
+	if trace.LookupResult = result; err != nil {
+		trace.Query, trace.Error = eid, err.Error()
+	}
+	return trace
 }
 
 // System returns the node's mapping system, through which a program can register

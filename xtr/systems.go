@@ -5,6 +5,7 @@ import (
 	"net/netip"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/ddt"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/pull"
 	"github.com/lisp-decent/lisp-decent/push"
@@ -26,7 +27,7 @@ func (n *Node) joinSystems() (err error) {
 		config.Scheme = c.Pull.Auth
 	}
 	// A provider's client resolves for others only if it has sites of its own.
-	if c.System() == SystemProvider && len(c.Sites) == 0 {
+	if c.System() == SystemProvider && len(c.Sites) == 0 && c.DDT == nil {
 		n.system = n.newProvider()
 		return nil
 	}
@@ -44,6 +45,13 @@ func (n *Node) joinSystems() (err error) {
 		n.server.Serve(provider.Role())
 	default:
 		n.system = decent.NewStandalone(n.server)
+	}
+	if err != nil || c.DDT == nil {
+		return err
+	}
+	tree, err := c.tree()
+	if err == nil {
+		n.system = ddt.New(n.server, n.system, tree)
 	}
 	return err
 }

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"io"
 
@@ -18,10 +20,14 @@ func newLookupCommand(file *string) *cobra.Command {
 		Args:    oneEID,
 	}
 	asJSON := addJSONFlag(cmd)
+	trace := cmd.Flags().Bool("trace", false, "print each step: the server, its answer, the prefix and the time")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		client, err := clientOf(*file)
 		if err != nil {
 			return err
+		}
+		if *trace {
+			return runTrace(cmd, client, wire.MustParseEID(args[0]), *asJSON)
 		}
 		result, err := client.Lookup(cmd.Context(), wire.MustParseEID(args[0]))
 		if err == nil {
@@ -33,6 +39,35 @@ func newLookupCommand(file *string) *cobra.Command {
 		return err
 	}
 	return cmd
+}
+
+func runTrace(cmd *cobra.Command, client xtr.Client, eid wire.EID, asJSON bool) error {
+	result, err := client.Trace(cmd.Context(), eid)
+	if err == nil {
+		err = show(cmd, asJSON, result, renderTrace)
+	}
+	switch {
+	case err != nil || result.Mapped:
+		return err
+	case result.Error != "":
+		return errors.New(result.Error)
+	default:
+		return errReported
+	}
+}
+
+func renderTrace(w io.Writer, r xtr.TraceResult) {
+	for _, step := range r.Steps {
+		server := cmp.Or(step.Name, "(here)")
+		if step.Server.IsValid() {
+			server = step.Server.String()
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%.1f ms\t%s\n", server, step.Action, plain(step.Prefix.String()), step.Millis, join(step.Addrs))
+	}
+	if r.Error == "" {
+		fmt.Fprintln(w)
+		renderLookup(w, r.LookupResult)
+	}
 }
 
 func clientOf(file string) (xtr.Client, error) {

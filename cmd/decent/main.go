@@ -46,7 +46,7 @@ func newRootCommand() *cobra.Command {
 	file := root.PersistentFlags().StringP("config", "c", "/etc/decent/decent.toml", "the configuration `file`")
 	root.AddCommand(
 		newUpCommand(file), newCheckCommand(file), newStatusCommand(file), newLookupCommand(file),
-		newIndexCommand(file), newZoneCommand(file), newDemoCommand(),
+		newIndexCommand(file), newZoneCommand(file), newDDTKeyCommand(), newDemoCommand(),
 	)
 	return root
 }

@@ -116,7 +116,14 @@ func (s source) sender() *Sender {
 
 func (s source) message() Message {
 	auth := Auth{s.u8(), Algorithm(s.u8()), some(s, 32, s.u8)}
-	switch s.upTo(4) {
+	switch s.upTo(5) {
+	case 5:
+		return &MapReferral{s.u64(), some(s, 2, func() Referral {
+			rec := s.record()
+			return Referral{rec.EID, rec.TTL, ReferralAction(rec.Action), s.flag(), s.flag(), rec.Version, rec.Locators, some(s, 3, func() Signature {
+				return Signature{TTL(s.u32()), s.u32(), s.u32(), s.u16(), s.u8(), some(s, 9, s.u8)}
+			})}
+		})}
 	case 0:
 		m := &MapRequest{
 			s.flag(), s.flag(), s.flag(), s.flag(), s.flag(), s.flag(), s.flag(), s.u64(), s.address(1),

@@ -16,6 +16,7 @@ const (
 	TypeMapRegister  Type = 3
 	TypeMapNotify    Type = 4
 	TypeMapNotifyAck Type = 5
+	TypeMapReferral  Type = 6
 	TypeEncapsulated Type = 8
 )
 
@@ -28,7 +29,7 @@ func TypeOf(message []byte) Type {
 }
 
 // A Message is a LISP control message: a pointer to a [MapRequest], [MapReply],
-// [MapRegister], [MapNotify], [Encapsulated] or [Unknown].
+// [MapRegister], [MapNotify], [MapReferral], [Encapsulated] or [Unknown].
 type Message interface {
 	// AppendBinary appends the encoded message to dst.
 	AppendBinary(dst []byte) ([]byte, error)
@@ -55,6 +56,8 @@ func Decode(b []byte) (Message, error) {
 		m = r.mapRegister(word)
 	case TypeMapNotify, TypeMapNotifyAck:
 		m = r.mapNotify(word)
+	case TypeMapReferral:
+		m = r.mapReferral(word)
 	case TypeEncapsulated:
 		m = r.encapsulated(word)
 	default:

@@ -155,10 +155,3 @@ func (t *Table) suggest(key string) string {
 	}
 	return fmt.Sprintf("did you mean %q?", nearest)
 }
-
-// Refuse complains if the key is present.
-func (t *Table) Refuse(key, why string) {
-	if _, found := t.get(key); found {
-		t.Complain(key, why)
-	}
-}
