@@ -103,10 +103,12 @@ func (v validator) eids() {
 	v.eidList("eids", v.EIDs)
 	v.unicastPrefixes("overlay", v.Overlay)
 	for i, eid := range v.EIDs {
+		path := tomlfile.Element("eids", i)
+		v.require(eid.Kind() != wire.KindGroup || eid.Prefix().IsSingleIP() || v.Tunnel.Device == NoDevice, path,
+			"a range of groups would be hidden by any node that joins one of them; list the groups one by one")
 		if eid.Kind() != wire.KindIP {
 			continue
 		}
-		path := tomlfile.Element("eids", i)
 		// A provider decides for itself what may be registered.
 		v.require(v.inOverlay(eid) || v.System() == SystemProvider || len(v.Overlay) == 0 && v.Tunnel.Device == NoDevice, path,
 			fmt.Sprintf("%v is outside overlay; add a prefix that covers it to overlay, on every node", eid))

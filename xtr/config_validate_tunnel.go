@@ -68,6 +68,14 @@ func (v validator) devices() {
 			fmt.Sprintf(`the node has no device in this instance-ID; add a prefix such as "[%d]10.77.0.0/16" to overlay`, configured.ID))
 		v.require(v.instanceIndex(uint32(configured.ID)) == i, path, "another [[instance]] has this ID; remove one")
 	}
+	for path, eids := range map[string][]wire.EID{
+		"proxy.petr-routes": v.Proxy.PETRRoutes, "proxy.serve-petr": v.Proxy.ServePETR, "tunnel.multicast-routes": v.Tunnel.MulticastRoutes,
+	} {
+		for i, eid := range eids {
+			v.require(slices.ContainsFunc(all, func(in tunnel.Instance) bool { return in.ID == eid.Instance() }), tomlfile.Element(path, i),
+				fmt.Sprintf("the node has no device in instance-ID %d; write the prefix with the instance-ID of overlay", eid.Instance()))
+		}
+	}
 	for i, in := range all {
 		path := "tunnel.device"
 		if n := v.instanceIndex(in.ID); n >= 0 {

@@ -31,7 +31,7 @@ func (*itr) IsLocal(netip.Addr) bool                        { return false }
 func (n *node) itr() *itr {
 	i := &itr{released: make(chan *mapcache.Entry, 1)}
 	i.Cache = mapcache.New(mapcache.Config{
-		Size: 1000, Resolve: n.System().Resolve, Misses: rate.NewLimiter(rate.Inf, 0), Underlay: i, Drops: new(decent.Drops),
+		Size: 1000, HeldBytes: 1000, Resolve: n.System().Resolve, Misses: rate.NewLimiter(rate.Inf, 0), Underlay: i, Drops: new(decent.Drops),
 		Release: func(e *mapcache.Entry, _ []packet.Frame) { i.released <- e },
 	})
 	n.System().Watch(func(rec wire.Record) {
@@ -175,11 +175,11 @@ func TestAnEntryInUseNeverRunsOutAndAnIdleOneDoes(t *testing.T) {
 		time.Sleep(time.Second)
 		cache, to := nodes[2].itr(), addr(host(3))
 		cache.route(to)
-		for second := range 1200 {
+		for second := 0; second < 1200; second += 30 {
 			if second == 600 {
 				w.net.SetFaults(decenttest.Faults{Loss: 1}) // not even with its server gone
 			}
-			if time.Sleep(time.Second); cache.Find(to) == nil || remote(cache.Find(to)) != rloc(3) {
+			if time.Sleep(30 * time.Second); cache.Find(to) == nil || remote(cache.Find(to)) != rloc(3) {
 				t.Fatalf("it is gone after %d s", second)
 			}
 		}

@@ -219,7 +219,11 @@ func (n *Node) begin() error {
 
 func (n *Node) register() {
 	for _, eid := range n.config.EIDs {
-		n.system.Register(n.endpoint.Registration(eid))
+		if group := n.config.Tunnel.UnderlayGroup; group.IsValid() && eid.Kind() == wire.KindGroup {
+			n.system.Register(decent.Receiver(eid, group))
+		} else {
+			n.system.Register(n.endpoint.Registration(eid))
+		}
 	}
 }
 

@@ -89,6 +89,12 @@ func (n *Node) Status() Status {
 	}
 	if n.tunnel != nil {
 		n.reportPaths(&s)
+		if last := n.tunnel.Unlisted(); last != nil && time.Since(last.At) < time.Minute {
+			s.Problems = append(s.Problems, decent.Problem{
+				Code: "source-outside-overlay", Message: fmt.Sprintf("%v sends packets from %v, which is outside the overlay, so they are dropped", last.RLOC, last.Source),
+				Fix: "if it is a proxy, list every RLOC that it has in petrs or pitrs; otherwise add that prefix to overlay or resolve",
+			})
+		}
 		s.Problems = append(s.Problems, c.hostProblems()...)
 	}
 	if n.state != nil && n.state.Err() != nil {

@@ -129,3 +129,16 @@ func TestATunnelRunsInsideATunnelButNoDeeper(t *testing.T) {
 	must(listenUDP(t, ends[1].Host, addr("10.99.0.1"), 0).WriteToUDPAddrPort(must(wire.Datagram{From: at, To: at}.AppendBinary(wire.DataHeader{}.Append(nil))), at))
 	outer.awaitDrop("too-many-lisp-headers")
 }
+
+func TestTwoReencapsulatingRoutersNeitherLoopNorHideASmallMTU(t *testing.T) {
+	w := newNetwork(t)
+	a, b := w.startPair(w.seeded(1), w.seeded(1)+locator(rloc4(2), 1, 1)+"via = \"192.0.2.3\"\n"+locator(rloc6(2), 1, 1)+`via = "192.0.2.4"`)
+	for n := 3; n <= 4; n++ {
+		w.start(n, fmt.Sprintf("rlocs = [%q, %q]\n", rloc4(n), rloc6(n))+w.seeded(1)+"[tunnel]\nmtu = 1300\n[proxy]\nreencapsulate = true").awaitMapped(eid4(2))
+		check(t, w.host(n).Sysctl("net.ipv4.ip_forward", "0"))
+		firewall(t, w.host(n), "input", "ip saddr { 192.0.2.3, 192.0.2.4 } udp sport != 4341 udp dport 4341 drop")
+	}
+	for range 20 { // flows, to take both ways
+		transfer(t, a.Host, b.Host, eid4(2), 1e5)
+	}
+}

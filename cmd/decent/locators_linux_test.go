@@ -192,3 +192,17 @@ func TestWithoutSubscriptionsAnSMRStillUpdatesAMapCache(t *testing.T) {
 		return err == nil
 	})
 }
+
+func TestNodesWithOnlyASharedSubnetReachTheOverlayAndBounceNothing(t *testing.T) {
+	w := newNetwork(t)
+	w.behind(11, "10.1.0.10/25", w.host(1), w.host(2)) // half of what they register
+	var gateway node
+	for n := 1; n <= 2; n++ {
+		gateway = w.start(n, "overlay = \"10.0.0.0/8\"\neids = \"10.1.0.0/24\"\n"+w.seeded(1))
+	}
+	client := w.start(3, "overlay = \"10.0.0.0/8\"\neids = \"10.77.0.3\"\n"+w.seeded(1))
+	client.await("learn of both", func(s xtr.Status) bool { return strings.Contains(held(s.Mappings), "[192.0.2.1 192.0.2.2];") })
+	gateway.awaitMapped(eid4(3))
+	gateway.ping(eid4(3))
+	gateway.wantUnreachable(addr("10.1.0.200"))
+}

@@ -50,7 +50,7 @@ func TestAPlainHostReachesAnEIDThroughAPITRIfBothAreConfigured(t *testing.T) {
 	pitr = w.start(2, w.seeded(1)+"[proxy]\nserve-pitr = true")
 	pitr.awaitMapped(eid4(1))
 	must(listenUDP(t, plain, addr("203.0.113.10"), 0).WriteToUDPAddrPort(nil, netip.AddrPortFrom(eid4(1), 9)))
-	member.awaitDrop("source-outside-overlay")
+	member.awaitProblem("source-outside-overlay", "192.0.2.2 sends packets from 203.0.113.10")
 
 	check(t, member.Stop())
 	member = w.start(1, w.seeded(2)+"[proxy]\npitrs = \"192.0.2.2\"")

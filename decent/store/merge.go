@@ -31,6 +31,9 @@ func (first *entry) mapping() Mapping {
 			continue
 		}
 		m.Proxy, m.Record.TTL = m.Proxy || e.proxy, min(m.Record.TTL, e.record.TTL)
+		if e.record.Version != first.record.Version { // none is right for all the owners
+			m.Record.Version = 0
+		}
 		for _, locator := range e.record.Locators {
 			entries, isList := wire.ReplicationList(locator.Address)
 			if !isList {

@@ -163,3 +163,15 @@ func TestRegistrationsExpireUnlessRenewedAndWatchersSeeIt(t *testing.T) {
 		}
 	})
 }
+
+func TestOwnersThatDisagreeOnTheMapVersionMergeToNone(t *testing.T) {
+	s := newStore(t)
+	for owner, step := range []struct{ version, want uint16 }{{5, 5}, {5, 5}, {6, 0}} {
+		reg := claim("10.0.0.0/24", byte(owner))
+		reg.Merge, reg.Record.Version = true, step.version
+		s.Put(reg, time.Hour)
+		if m, _ := s.Get(reg.Record.EID); m.Record.Version != step.want {
+			t.Errorf("with %d owners, the version is %d", owner+1, m.Record.Version)
+		}
+	}
+}

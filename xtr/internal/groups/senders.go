@@ -15,6 +15,7 @@ import (
 
 const (
 	maxSources         = 256
+	heldBytesPerSource = 128 << 10
 	maxGroupsPerSource = 1024
 )
 
@@ -47,7 +48,7 @@ func (s *Senders) Of(source netip.Addr) *mapcache.Cache {
 	}
 	if caches[source] == nil && len(caches) < maxSources {
 		config := s.template
-		config.Size = maxGroupsPerSource
+		config.Size, config.HeldBytes = maxGroupsPerSource, heldBytesPerSource
 		config.Resolve = func(ctx context.Context, group wire.EID) (decent.Answer, error) { return s.resolve(ctx, source, group) }
 		caches[source] = mapcache.New(config)
 	}

@@ -31,13 +31,16 @@ const (
 	// retryLife is for a mapping in use whose refresh failed. It is kept, so that
 	// traffic outlives an outage of the mapping system.
 	retryLife = 10 * time.Second
+	// outagePause is how long a flow may then pause and still count as in use.
+	outagePause = 3 * time.Minute
 )
 
 // Config is what [New] needs.
 type Config struct {
-	Instance uint32
-	Size     int // the most entries
-	Resolve  func(context.Context, wire.EID) (decent.Answer, error)
+	Instance  uint32
+	Size      int // the most entries
+	HeldBytes int // the most of packets that wait for a mapping
+	Resolve   func(context.Context, wire.EID) (decent.Answer, error)
 	// Misses limits the look-ups that packets cause. Refreshes do not count.
 	Misses   *rate.Limiter
 	Underlay Underlay
@@ -135,6 +138,8 @@ func (c *Cache) insert(e *Entry, host netip.Addr, life time.Duration) {
 		table, e.solicited = table.DeletePersist(old.Block.Prefix()), old.solicited
 		if old.wasUsed() {
 			e.seenInUse = now
+		} else if old.seenInUse.After(e.seenInUse) {
+			e.seenInUse = old.seenInUse
 		}
 	}
 	if c.order.Len() >= c.config.Size { // so it has replaced nothing
@@ -160,7 +165,7 @@ func (c *Cache) age(e *Entry) {
 	left := time.Until(e.Expires)
 	switch {
 	case !c.holds(e):
-	case e.wasUsed() && !e.Record.Negative():
+	case !e.Record.Negative() && (e.wasUsed() || e.overdue && time.Since(e.seenInUse) < outagePause):
 		c.resolve(e.host).refreshes = e
 	case left > 0:
 		e.timer.Reset(left)

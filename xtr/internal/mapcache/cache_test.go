@@ -17,9 +17,10 @@ import (
 )
 
 const (
-	size      = 100
-	missRate  = 500
-	roundTrip = 10 * time.Millisecond
+	size         = 100
+	maxHeldBytes = 4 << 20
+	missRate     = 500
+	roundTrip    = 10 * time.Millisecond
 )
 
 // A fixture is a cache on a mapping system in which every address has its own mapping.
@@ -40,7 +41,7 @@ func simulate(t *testing.T, test func(t *testing.T, f *fixture)) {
 	synctest.Test(t, func(t *testing.T) {
 		f := &fixture{released: make(chan []packet.Frame, 1<<16)}
 		f.Cache = New(Config{
-			Size: size, Misses: rate.NewLimiter(missRate, missRate), Underlay: f, Drops: &f.drops,
+			Size: size, HeldBytes: maxHeldBytes, Misses: rate.NewLimiter(missRate, missRate), Underlay: f, Drops: &f.drops,
 			Release: func(_ *Entry, frames []packet.Frame) { f.released <- frames },
 			Resolve: func(_ context.Context, eid wire.EID) (decent.Answer, error) {
 				f.lookups.Add(1)
@@ -141,6 +142,19 @@ func TestAnAnswerThatAChangeHasOvertakenIsNotKept(t *testing.T) {
 		f.Changed(wire.Record{EID: wire.MustParseEID("10.0.0.0/8")})
 		if time.Sleep(briefLife + 2*roundTrip); f.Peek(host(10, 1)) != nil {
 			t.Error("it is still cached")
+		}
+	})
+}
+
+func TestAnSMRThatComesTooSoonIsActedOnLater(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fixture) {
+		f.send(host(10, 1))
+		for range 2 {
+			time.Sleep(time.Second)
+			f.Solicit(wire.HostEID(0, host(10, 1)))
+		}
+		if time.Sleep(time.Minute); f.lookups.Load() != 1+2 {
+			t.Errorf("%d look-ups", f.lookups.Load())
 		}
 	})
 }

@@ -37,6 +37,8 @@ type Entry struct {
 	inserted  time.Time
 	seenInUse time.Time
 	solicited time.Time
+	deferred  bool // an SMR came too soon after that
+	overdue   bool // its refresh has failed
 }
 
 // A target is one router to which this node can send: a locator, or an entry of a
@@ -50,9 +52,13 @@ type target struct {
 func NewEntry(block wire.EID, rec wire.Record, underlay Underlay) *Entry {
 	e := &Entry{Block: block, Record: rec}
 	var all []*paths.Path
+	// A node that is itself on the way must not hand a packet to another such node,
+	// which could hand it back.
+	onTheWay := func(l wire.Locator) bool { return leadsThrough(l.Address, underlay) }
+	involved := slices.ContainsFunc(rec.Locators, onTheWay)
 	for ordinal, locator := range rec.Locators {
 		list, replicated := wire.ReplicationList(locator.Address)
-		if !replicated && (!locator.Reachable || locator.Priority == wire.Unusable) {
+		if !replicated && (!locator.Reachable || locator.Priority == wire.Unusable || involved && !onTheWay(locator)) {
 			continue
 		}
 		if !replicated {
@@ -73,6 +79,13 @@ func NewEntry(block wire.EID, rec wire.Record, underlay Underlay) *Entry {
 		}
 	}
 	return e
+}
+
+// leadsThrough reports whether a locator is this node, or has it on its explicit path.
+func leadsThrough(a wire.Address, underlay Underlay) bool {
+	hops, _ := a.(wire.ExplicitPath)
+	return slices.ContainsFunc(wire.IPs(a), underlay.IsLocal) ||
+		slices.ContainsFunc(hops, func(hop wire.Hop) bool { return leadsThrough(hop.Address, underlay) })
 }
 
 // nextHop skips the part of an explicit path that leads up to this node.

@@ -14,7 +14,6 @@ import (
 const (
 	maxLookups    = 1024
 	maxHeldFrames = 64 // for one address
-	maxHeldBytes  = 4 << 20
 	maxOvertaking = 16
 )
 
@@ -59,7 +58,7 @@ func (c *Cache) Miss(addr netip.Addr, frame packet.Frame) *Entry {
 		c.config.Drops.Count(dropLookups)
 		return nil
 	}
-	if l := c.resolve(addr); len(l.frames) == maxHeldFrames || c.heldBytes+len(frame.IP) > maxHeldBytes {
+	if l := c.resolve(addr); len(l.frames) == maxHeldFrames || c.heldBytes+len(frame.IP) > c.config.HeldBytes {
 		c.config.Drops.Count(dropHoldFull)
 	} else {
 		frame.IP = slices.Clone(frame.IP)
@@ -78,8 +77,11 @@ func (c *Cache) Solicit(eid wire.EID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, e := range overlapping(c.table.Load(), eid) {
-		if time.Since(e.solicited) >= solicitInterval && c.mayLookUp() {
-			e.solicited = time.Now()
+		if wait := solicitInterval - time.Since(e.solicited); wait > 0 && !e.deferred {
+			e.deferred = true // it may be about a second change
+			time.AfterFunc(wait, func() { c.Solicit(e.Block) })
+		} else if wait <= 0 && c.mayLookUp() {
+			e.solicited, e.deferred = time.Now(), false
 			c.resolve(e.host).refreshes = e
 		}
 	}
@@ -125,15 +127,18 @@ func (c *Cache) finish(addr netip.Addr, l *lookup, answer decent.Answer, err err
 	block, rec, life := answer.Block(host), answer.Record, lifeOf(answer.Record)
 	// A server too new to know better is no reason to cut off a working flow.
 	unsure := err != nil || answer.Provisional() && rec.Negative()
+	overdue := false
 	switch old := l.refreshes; {
 	case unsure && old != nil && old.Record.TTL > 0 && c.holds(old):
-		block, rec, life = old.Block, old.Record, retryLife
+		block, rec, life = old.Block, old.Record, max(retryLife, time.Until(old.Expires))
+		overdue = true
 	case err != nil || !block.Covers(host):
 		block, rec, life = host, wire.Record{EID: host, Action: wire.SendMapRequest}, briefLife
 	case l.outdates(block):
 		block, life = host, briefLife
 	}
 	e := NewEntry(block, rec, c.config.Underlay)
+	e.overdue = overdue
 	// Before the entry can be found, so that no later packet overtakes these.
 	if len(l.frames) > 0 {
 		for _, frame := range l.frames {

@@ -30,11 +30,14 @@ var (
 // TooBig returns the error that tells a sender the largest packet that fits.
 func TooBig(mtu int) ICMPError { return ICMPError{type4: 3, code4: 4, type6: 2, value: uint32(mtu)} }
 
+// IsTooBig reports whether e came from [TooBig].
+func (e ICMPError) IsTooBig() bool { return e == TooBig(int(e.value)) }
+
 // Append appends the error packet that answers p, with from as its source. It
 // returns nil for a packet that must draw no error (RFC 1122 §3.2.2, RFC 4443 §2.4).
 func (e ICMPError) Append(dst []byte, p IP, from netip.Addr) []byte {
 	to := p.Source()
-	if to.IsUnspecified() || to.IsMulticast() || p.Destination().IsMulticast() && (e.type6 != 2 || p.Is4()) || p.IsICMPError() ||
+	if to.IsUnspecified() || to.IsMulticast() || p.Destination().IsMulticast() && (!e.IsTooBig() || p.Is4()) || p.IsICMPError() ||
 		p.Is4() && be.Uint16(p[6:])&ipv4OffsetMask != 0 {
 		return nil
 	}

@@ -15,9 +15,9 @@ import (
 // noLinkLocal is IN6_ADDR_GEN_MODE_NONE.
 const noLinkLocal = 1
 
-// Configure brings the device up, with these host addresses and routes, in the
-// network namespace at a path, or in this one if that is empty.
-func (d *Device) Configure(namespace string, mtu int, addrs []netip.Addr, routes []netip.Prefix) error {
+// Configure brings the device up, with the hosts among these EIDs and with these
+// routes, in the network namespace at a path, or in this one if that is empty.
+func (d *Device) Configure(namespace string, mtu int, eids, routes []netip.Prefix) error {
 	host, err := d.enter(namespace)
 	if err != nil {
 		return fmt.Errorf("move %s into the network namespace %s: %w", d.Name, namespace, err)
@@ -33,12 +33,17 @@ func (d *Device) Configure(namespace string, mtu int, addrs []netip.Addr, routes
 	if err != nil {
 		return fmt.Errorf("set up %s: %w", d.Name, err)
 	}
-	for _, addr := range addrs {
+	for _, eid := range eids {
+		addr := eid.Addr()
+		if !eid.IsSingleIP() {
+			continue
+		}
 		own := &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(addr, addr.BitLen())), Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE}
 		if err := host.AddrAdd(link, own); err != nil {
 			return fmt.Errorf("put %v on %s: %w%s", addr, d.Name, err, ipv6Hint(addr, err))
 		}
 	}
+	addrs := ownAddrs(host, eids)
 	for _, prefix := range withoutDefault(routes) {
 		route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(prefix), Scope: netlink.SCOPE_LINK, Src: sourceFor(prefix, addrs)}
 		if prefix.Addr().Is6() && prefix.Addr().IsMulticast() {
@@ -95,10 +100,31 @@ func withoutDefault(routes []netip.Prefix) []netip.Prefix {
 // sourceFor picks the address from which the host should talk to an IPv4 prefix.
 // For IPv6 it picks well by itself, and would refuse an address this new.
 func sourceFor(prefix netip.Prefix, addrs []netip.Addr) net.IP {
-	if i := slices.IndexFunc(addrs, prefix.Contains); i >= 0 && prefix.Addr().Is4() {
-		return addrs[i].AsSlice()
+	if len(addrs) == 0 || !prefix.Addr().Is4() || prefix.Addr().IsMulticast() {
+		return nil
 	}
-	return nil
+	return addrs[max(slices.IndexFunc(addrs, prefix.Contains), 0)].AsSlice()
+}
+
+// ownAddrs returns the node's IPv4 host EIDs. If it has none, it returns the host's
+// addresses in its subnets; the kernel would pick the RLOC, which no node accepts.
+func ownAddrs(host *netlink.Handle, eids []netip.Prefix) (own []netip.Addr) {
+	for _, eid := range eids {
+		if eid.IsSingleIP() && eid.Addr().Is4() {
+			own = append(own, eid.Addr())
+		}
+	}
+	if len(own) > 0 {
+		return own
+	}
+	all, _ := host.AddrList(nil, netlink.FAMILY_V4) // then the kernel picks
+	for _, each := range all {
+		addr, _ := netip.AddrFromSlice(each.IP)
+		if slices.ContainsFunc(eids, func(eid netip.Prefix) bool { return eid.Contains(addr.Unmap()) }) {
+			own = append(own, addr.Unmap())
+		}
+	}
+	return own
 }
 
 func ipv6Hint(addr netip.Addr, err error) string {

@@ -59,6 +59,12 @@ type Instance struct {
 	Routes     []netip.Prefix // all that leads into the device
 }
 
+// A Stranger is an RLOC that sent a packet whose source is outside the overlay.
+type Stranger struct {
+	RLOC, Source netip.Addr
+	At           time.Time
+}
+
 // DeviceStatus is a snapshot of one instance.
 type DeviceStatus struct {
 	Name     string

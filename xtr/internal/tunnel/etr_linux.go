@@ -3,6 +3,7 @@ package tunnel
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -103,6 +104,9 @@ func (r *etr) decapsulate(data []byte, outer *udp.Train) decent.Reason {
 	case !p.Decapsulate(outer.TTL, outer.TOS):
 		return dropCongestion
 	case !out.inOverlay(p.Source()) && !p.IsICMPError() && !slices.Contains(r.config.PITRs, from) && !slices.Contains(r.config.PETRs, from):
+		if last := r.unlisted.Load(); last == nil || time.Since(last.At) > time.Second {
+			r.unlisted.Store(&Stranger{from, p.Source(), time.Now()})
+		}
 		return dropForeignSource
 	case !out.delivers(p):
 		return r.passOn(out, p, from)
@@ -135,21 +139,14 @@ func (r *etr) passOn(out *outlet, p packet.IP, from netip.Addr) decent.Reason {
 		r.responder.Solicit(r.local, from, wire.HostEID(out.ID, to))
 		return dropNotOurs
 	case p.TTL() <= 1:
-		r.answer(out, p, packet.TimeExceeded, r.local)
+		if r.local.Is4() == p.Is4() {
+			out.onward.answer(p, packet.TimeExceeded, r.local)
+		}
 		return dropTTL
 	}
 	p.SetTTL(p.TTL() - 1)
 	out.onward.resolve(out.cache, packet.Frame{IP: p})
 	return ""
-}
-
-// answer sends an ICMP error back through the tunnel.
-func (r *etr) answer(out *outlet, p packet.IP, kind packet.ICMPError, from netip.Addr) {
-	if from.Is4() == p.Is4() && r.icmp.Allow() {
-		if reply := kind.Append(nil, p, from); reply != nil {
-			out.onward.resolve(out.cache, packet.Frame{IP: reply})
-		}
-	}
 }
 
 func (r *etr) outlet(instance uint32) *outlet {

@@ -45,20 +45,19 @@ func (in *instance) inOverlay(addr netip.Addr) bool {
 }
 
 func (t *Tunnel) startInstance(in *instance, system decent.System) error {
-	var hosts []netip.Addr
 	for _, prefix := range in.EIDs {
 		if prefix.IsSingleIP() {
-			hosts = append(hosts, prefix.Addr())
 			in.hosts.Insert(prefix)
 		}
 	}
-	if err := in.device.Configure(in.Namespace, t.config.MTU, hosts, in.Routes); err != nil {
+	if err := in.device.Configure(in.Namespace, t.config.MTU, in.EIDs, in.Routes); err != nil {
 		return err
 	}
 	var releasing sync.Mutex // an instance has a cache for each multicast source too
 	late := t.newITR(in, 0)
 	config := mapcache.Config{
-		Instance: in.ID, Size: t.config.CacheSize, Resolve: system.Resolve, Misses: t.misses, Underlay: t.paths, Drops: t.drops,
+		Instance: in.ID, Size: t.config.CacheSize, HeldBytes: heldBytes,
+		Resolve: system.Resolve, Misses: t.misses, Underlay: t.paths, Drops: t.drops,
 		Release: func(entry *mapcache.Entry, frames []packet.Frame) {
 			releasing.Lock()
 			defer releasing.Unlock()

@@ -136,7 +136,7 @@ func (r *itr) unicast(entry *mapcache.Entry, path *paths.Path, frame packet.Fram
 			room = max(room, packet.MinIPv6MTU)
 		}
 		r.drops.Count(dropTooBig)
-		r.tell(r.in, r.segmenter.Next(), packet.TooBig(room), p.Destination())
+		r.answer(r.segmenter.Next(), packet.TooBig(room), p.Destination())
 		return
 	}
 	r.aim(entry, path, p, flow)
@@ -199,6 +199,6 @@ func (r *itr) refuse(rec wire.Record, frame packet.Frame) {
 // destination, since the host would discard one from its own address.
 func (r *itr) reject(frame packet.Frame, reason decent.Reason, kind packet.ICMPError) {
 	if r.drops.Count(reason); r.segmenter.Reset(frame) {
-		r.tell(r.in, r.segmenter.Next(), kind, frame.IP.Destination())
+		r.answer(r.segmenter.Next(), kind, frame.IP.Destination())
 	}
 }

@@ -80,20 +80,10 @@ func (t *Tunnel) watchFaults(socket *udp.Socket) {
 		header, err := wire.DecodeDataHeader(fault.Payload)
 		if in := t.instance(header.Instance); err == nil && in != nil {
 			if p, ok := packet.ParseStart(fault.Payload[wire.DataHeaderSize:]); ok && p.Is4() == fault.ExpiredAt.Is4() {
-				t.tell(in, p, packet.TimeExceeded, fault.ExpiredAt)
+				in.tell(t.icmpError(p, packet.TimeExceeded, fault.ExpiredAt))
 			}
 		}
 	})
-}
-
-// tell sends the source of p an ICMP error, through the host.
-func (t *Tunnel) tell(in *instance, p packet.IP, kind packet.ICMPError, from netip.Addr) {
-	if !t.icmp.Allow() {
-		return
-	}
-	if frame := kind.Append(make([]byte, packet.OffloadSize), p, from); frame != nil {
-		in.device.Queues[0].NewWriter().Write([][]byte{frame})
-	}
 }
 
 func (t *Tunnel) joinUnderlayGroup() (err error) {

@@ -23,6 +23,11 @@ const (
 	// How many of each a node sends in a second, and at once.
 	icmpRate = 100
 	missRate = 5000
+	// heldBytes bounds an instance's packets that wait for a mapping.
+	heldBytes = 4 << 20
+	// smrRepeat is when a change is announced again, since the first SMR may have been
+	// held back by its rate limit, or sent on the link that had just died.
+	smrRepeat = 3 * time.Second
 )
 
 // A Tunnel is a node's devices and data sockets.
@@ -40,8 +45,10 @@ type Tunnel struct {
 	groupSocket  decent.Socket
 	paths        *paths.Table
 
-	icmp, misses  *rate.Limiter
-	locatorStatus atomic.Uint32
+	// "Too big" has its own limit, so that a scan's errors cannot stall a transfer.
+	icmp, tooBig, misses *rate.Limiter
+	locatorStatus        atomic.Uint32
+	unlisted             atomic.Pointer[Stranger]
 
 	closing atomic.Bool
 	workers sync.WaitGroup
@@ -53,7 +60,7 @@ func Open(config Config) (*Tunnel, error) {
 		config: config, drops: config.Endpoint.Drops(), lanes: min(runtime.GOMAXPROCS(0), maxLanes),
 		version: config.Endpoint.Config().MapVersion, started: time.Now(),
 		ports: map[netip.Addr]*port{}, probeSockets: map[netip.Addr]decent.Socket{},
-		icmp: rate.NewLimiter(icmpRate, icmpRate), misses: rate.NewLimiter(missRate, missRate),
+		icmp: rate.NewLimiter(icmpRate, icmpRate), tooBig: rate.NewLimiter(icmpRate, icmpRate), misses: rate.NewLimiter(missRate, missRate),
 	}
 	err := t.open()
 	t.paths = paths.New(paths.Config{
@@ -129,6 +136,11 @@ func (t *Tunnel) Solicited(eid wire.EID) {
 // mappings have changed (RFC 9301 §6.1).
 func (t *Tunnel) MappingChanged() {
 	t.updateLocatorStatus()
+	t.solicitPeers()
+	time.AfterFunc(smrRepeat, t.solicitPeers)
+}
+
+func (t *Tunnel) solicitPeers() {
 	var eids []wire.EID
 	for _, in := range t.instances {
 		for _, prefix := range in.EIDs {
@@ -136,11 +148,15 @@ func (t *Tunnel) MappingChanged() {
 		}
 	}
 	for _, path := range t.paths.Status() {
-		if path.Up && t.responder != nil {
+		if path.Up && t.responder != nil && !t.closing.Load() {
 			t.responder.Solicit(path.Local, path.Remote, eids...)
 		}
 	}
 }
+
+// Unlisted returns the last RLOC that has sent packets from outside the overlay
+// without being listed as a proxy, or nil.
+func (t *Tunnel) Unlisted() *Stranger { return t.unlisted.Load() }
 
 // Paths reports on the paths in use.
 func (t *Tunnel) Paths() []paths.Status { return t.paths.Status() }

@@ -23,6 +23,7 @@ func (*Tunnel) Start(decent.System, *decent.Responder) error { return errors.Err
 func (*Tunnel) Send([]byte, netip.Addr, netip.Addr)          {}
 func (*Tunnel) Solicited(wire.EID)                           {}
 func (*Tunnel) MappingChanged()                              {}
+func (*Tunnel) Unlisted() *Stranger                          { return nil }
 func (*Tunnel) Paths() []paths.Status                        { return nil }
 func (*Tunnel) Status(int) []DeviceStatus                    { return nil }
 func (*Tunnel) Close()                                       {}
