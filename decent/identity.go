@@ -40,6 +40,8 @@ type nonceSource struct {
 
 const (
 	nonceReserve = 1 << 44
+	// nonceLeap is more than one server can lag behind another.
+	nonceLeap = 1 << 32
 	// maxNonceJump keeps a server's word from using up our nonces.
 	maxNonceJump = 1 << 63
 )
@@ -76,11 +78,13 @@ func (n *nonceSource) advance(step, align uint64) uint64 {
 
 func (n *nonceSource) next() uint64 { return n.advance(1, 1) }
 
-// passBy makes all later nonces higher than one that a server has seen.
+// passBy makes all later nonces higher than one that a server has seen. It leaps,
+// since other servers have seen the next few, and would confirm them as repeats
+// without acting on them.
 func (n *nonceSource) passBy(seen uint64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if seen < maxNonceJump {
-		n.last = max(n.last, seen)
+	if n.last <= seen && seen < maxNonceJump {
+		n.last = seen + nonceLeap
 	}
 }
