@@ -10,8 +10,6 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
-	"github.com/lisp-decent/lisp-decent/hashring"
-	"github.com/lisp-decent/lisp-decent/pull"
 	"github.com/lisp-decent/lisp-decent/push"
 )
 
@@ -142,33 +140,6 @@ type PushConfig struct {
 type CoreConfig struct {
 	GroupConfig
 	Key trust.Key
-}
-
-// PullConfig is the section [pull].
-type PullConfig struct {
-	Suffix        string
-	Modulus       int
-	Hash          hashring.Hash
-	HashMask      int
-	LookupLengths map[wire.EID]int
-	DNSServers    []netip.AddrPort
-	DNSRefresh    time.Duration
-	Servers       [][]netip.Addr
-	Replicas      int
-	DNSListen     netip.AddrPort
-	NoSubscribe   bool
-	Auth          trust.Scheme
-	Key           trust.Key // only as a bootstrap
-}
-
-// Scheme returns how the system hashes EIDs.
-func (p *PullConfig) Scheme() hashring.Scheme {
-	return hashring.Scheme{Modulus: p.Modulus, Hash: p.Hash, Mask: p.HashMask, LookupLengths: p.LookupLengths}
-}
-
-// Zone returns the system's DNS zone.
-func (p *PullConfig) Zone() pull.Zone {
-	return pull.Zone{Suffix: p.Suffix, Modulus: p.Modulus, Servers: p.Servers, Replicas: p.Replicas, TTL: p.DNSRefresh}
 }
 
 // ProviderConfig is the section [provider].

@@ -31,16 +31,3 @@ func (c Config) Advice() []string {
 	}
 	return advice
 }
-
-func (p *PullConfig) advice(registered []wire.EID) []string {
-	var advice []string
-	for _, eid := range registered {
-		if eid.Kind() == wire.KindIP && !eid.IsHost() && p.Scheme().Scope(eid) == eid.Prefix().Addr().BitLen() {
-			advice = append(advice, fmt.Sprintf("each host in %v costs a look-up of its own; to need one for all, write lookup-lengths = { %q = %d } in [pull] on every node", eid, eid, eid.Bits()))
-		}
-	}
-	if len(p.Servers) > 0 && min(p.Replicas, len(p.Servers)) == 1 {
-		advice = append(advice, "each index has one server, whose loss stops look-ups; list two servers or more, with replicas = 2")
-	}
-	return advice
-}

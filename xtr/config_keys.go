@@ -6,7 +6,6 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
-	"github.com/lisp-decent/lisp-decent/hashring"
 )
 
 // This file lists the keys of the configuration file. The same lists serve to
@@ -95,24 +94,6 @@ func (p *PushConfig) settings() []setting {
 }
 
 func (c *CoreConfig) settings() []setting { return append(c.GroupConfig.settings(), secret(&c.Key)) }
-
-func (p *PullConfig) settings() []setting {
-	return []setting{
-		value("suffix", &p.Suffix, parseDNSName),
-		positive("modulus", &p.Modulus),
-		value("hash", &p.Hash, hashring.ParseHash),
-		number("hash-mask", &p.HashMask),
-		lookupLengths("lookup-lengths", &p.LookupLengths),
-		list("dns-servers", &p.DNSServers, parseDNSAddr),
-		value("dns-refresh", &p.DNSRefresh, durationFrom(time.Second)),
-		listOfSeveral("servers", &p.Servers, parseAddr),
-		positive("replicas", &p.Replicas),
-		value("dns-listen", &p.DNSListen, parseDNSAddr),
-		onByDefault("subscribe", &p.NoSubscribe),
-		value("auth", &p.Auth, trust.ParseScheme),
-		secret(&p.Key),
-	}
-}
 
 func (p *ProviderConfig) settings() []setting {
 	return []setting{

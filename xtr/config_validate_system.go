@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tomlfile"
 )
 
@@ -78,36 +77,6 @@ func (v validator) reachable(path string, addrs ...netip.Addr) {
 	}
 	v.require(len(v.RLOCs) == 0 || len(addrs) == 0 || slices.ContainsFunc(v.RLOCs, sameFamily), path,
 		"rlocs has no address of this family; add one, or write an address of the other family here")
-}
-
-func (v validator) pull(p *PullConfig) {
-	v.require(p.Suffix != "", "pull.suffix", `it is missing; write the DNS name that the indexes are under, such as "map-server.example.org"`)
-	if p.Modulus == 0 {
-		v.complain("pull.modulus", "it is missing; write the number of indexes, the same on every node, as in modulus = 4")
-	} else {
-		v.between("pull.modulus", p.Modulus, 1, maxModulus)
-	}
-	v.require(p.HashMask >= 0, "pull.hash-mask", "write a number of bytes, or leave it out to hash them all")
-	v.require(p.Replicas >= 1, "pull.replicas", "write a number of at least 1")
-	for within, length := range p.LookupLengths {
-		if path := "pull.lookup-lengths." + within.String(); within.Kind() != wire.KindIP {
-			v.complain(path, `write a unicast prefix, such as "240.11.0.0/16"`)
-		} else {
-			v.between(path, length, 0, within.Prefix().Addr().BitLen())
-		}
-	}
-	all := slices.Concat(p.Servers...)
-	for i, addrs := range p.Servers {
-		path := tomlfile.Element("pull.servers", i)
-		v.require(len(addrs) > 0, path, "write the server's address")
-		for _, addr := range addrs {
-			v.host(path, addr)
-			v.require(!slices.Contains(slices.Concat(p.Servers[:i]...), addr), path, fmt.Sprintf("%v is listed twice; remove one", addr))
-		}
-	}
-	v.reachable("pull.servers", all...)
-	v.require(!p.DNSListen.IsValid() || len(all) > 0, "pull.dns-listen",
-		`there is no zone to serve; list the nodes that hold mappings, as in servers = ["192.0.2.1", "192.0.2.2"]`)
 }
 
 func (v validator) provider(p *ProviderConfig) {

@@ -189,22 +189,6 @@ func (n *Node) servers() []*decent.Server {
 	return slices.DeleteFunc([]*decent.Server{n.server, n.coreServer}, func(s *decent.Server) bool { return s == nil })
 }
 
-func (n *Node) serveZone() error {
-	if n.config.Pull == nil || !n.config.Pull.DNSListen.IsValid() {
-		return nil
-	}
-	p := n.config.Pull
-	var sockets net.ListenConfig
-	if n.guard != nil {
-		sockets = n.guard.Listener(p.DNSListen.Addr(), n.config.knownPeers())
-	}
-	server, err := p.Zone().Serve(p.DNSListen, sockets)
-	if err == nil {
-		n.undo = append(n.undo, server.Close)
-	}
-	return err
-}
-
 // begin sets the node going, once nothing that it needs can be refused any more.
 func (n *Node) begin() error {
 	if n.tunnel != nil {

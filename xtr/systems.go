@@ -2,12 +2,10 @@ package xtr
 
 import (
 	"cmp"
-	"net/netip"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/ddt"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
-	"github.com/lisp-decent/lisp-decent/pull"
 	"github.com/lisp-decent/lisp-decent/push"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/dnsclient"
 )
@@ -103,25 +101,6 @@ func (n *Node) newGroup(server *decent.Server, g GroupConfig, core decent.System
 		config.DNS = dnsclient.Host{}
 	}
 	return push.New(server, config)
-}
-
-func (n *Node) newPull(server *decent.Server) *pull.System {
-	p := n.config.Pull
-	config := pull.Config{Zone: p.Zone(), Scheme: p.Scheme(), DNS: n.options.DNS, Refresh: p.DNSRefresh, Subscribe: !p.NoSubscribe}
-	// A node that makes the zone itself needs no DNS, unless it is told of some.
-	if config.DNS == nil && (len(p.Servers) == 0 || len(p.DNSServers) > 0) {
-		config.DNS = n.dnsClient(p.DNSServers)
-	}
-	n.pull = pull.New(server, config)
-	return n.pull
-}
-
-func (n *Node) dnsClient(servers []netip.AddrPort) decent.DNS {
-	client := &dnsclient.Client{Servers: servers}
-	if n.guard != nil {
-		client.Dialer = n.guard.Dialer
-	}
-	return client
 }
 
 func (n *Node) newProvider() *decent.Provider {

@@ -1,0 +1,102 @@
+package xtr
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent/trust"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/hashring"
+	"github.com/lisp-decent/lisp-decent/pull"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/tomlfile"
+)
+
+// PullConfig is the section [pull].
+type PullConfig struct {
+	Suffix        string
+	Modulus       int
+	Hash          hashring.Hash
+	HashMask      int
+	LookupLengths map[wire.EID]int
+	DNSServers    []netip.AddrPort
+	DNSRefresh    time.Duration
+	Servers       [][]netip.Addr
+	Replicas      int
+	DNSListen     netip.AddrPort
+	NoSubscribe   bool
+	Auth          trust.Scheme
+	Key           trust.Key // only as a bootstrap
+}
+
+// Scheme returns how the system hashes EIDs.
+func (p *PullConfig) Scheme() hashring.Scheme {
+	return hashring.Scheme{Modulus: p.Modulus, Hash: p.Hash, Mask: p.HashMask, LookupLengths: p.LookupLengths}
+}
+
+// Zone returns the system's DNS zone.
+func (p *PullConfig) Zone() pull.Zone {
+	return pull.Zone{Suffix: p.Suffix, Modulus: p.Modulus, Servers: p.Servers, Replicas: p.Replicas, TTL: p.DNSRefresh}
+}
+
+func (p *PullConfig) settings() []setting {
+	return []setting{
+		value("suffix", &p.Suffix, parseDNSName),
+		positive("modulus", &p.Modulus),
+		value("hash", &p.Hash, hashring.ParseHash),
+		number("hash-mask", &p.HashMask),
+		lookupLengths("lookup-lengths", &p.LookupLengths),
+		list("dns-servers", &p.DNSServers, parseDNSAddr),
+		value("dns-refresh", &p.DNSRefresh, durationFrom(time.Second)),
+		listOfSeveral("servers", &p.Servers, parseAddr),
+		positive("replicas", &p.Replicas),
+		value("dns-listen", &p.DNSListen, parseDNSAddr),
+		onByDefault("subscribe", &p.NoSubscribe),
+		value("auth", &p.Auth, trust.ParseScheme),
+		secret(&p.Key),
+	}
+}
+
+func (v validator) pull(p *PullConfig) {
+	v.require(p.Suffix != "", "pull.suffix", `it is missing; write the DNS name that the indexes are under, such as "map-server.example.org"`)
+	if p.Modulus == 0 {
+		v.complain("pull.modulus", "it is missing; write the number of indexes, the same on every node, as in modulus = 4")
+	} else {
+		v.between("pull.modulus", p.Modulus, 1, maxModulus)
+	}
+	v.require(p.HashMask >= 0, "pull.hash-mask", "write a number of bytes, or leave it out to hash them all")
+	v.require(p.Replicas >= 1, "pull.replicas", "write a number of at least 1")
+	for within, length := range p.LookupLengths {
+		if path := "pull.lookup-lengths." + within.String(); within.Kind() != wire.KindIP {
+			v.complain(path, `write a unicast prefix, such as "240.11.0.0/16"`)
+		} else {
+			v.between(path, length, 0, within.Prefix().Addr().BitLen())
+		}
+	}
+	all := slices.Concat(p.Servers...)
+	for i, addrs := range p.Servers {
+		path := tomlfile.Element("pull.servers", i)
+		v.require(len(addrs) > 0, path, "write the server's address")
+		for _, addr := range addrs {
+			v.host(path, addr)
+			v.require(!slices.Contains(slices.Concat(p.Servers[:i]...), addr), path, fmt.Sprintf("%v is listed twice; remove one", addr))
+		}
+	}
+	v.reachable("pull.servers", all...)
+	v.require(!p.DNSListen.IsValid() || len(all) > 0, "pull.dns-listen",
+		`there is no zone to serve; list the nodes that hold mappings, as in servers = ["192.0.2.1", "192.0.2.2"]`)
+}
+
+func (p *PullConfig) advice(registered []wire.EID) []string {
+	var advice []string
+	for _, eid := range registered {
+		if eid.Kind() == wire.KindIP && !eid.IsHost() && p.Scheme().Scope(eid) == eid.Prefix().Addr().BitLen() {
+			advice = append(advice, fmt.Sprintf("each host in %v costs a look-up of its own; to need one for all, write lookup-lengths = { %q = %d } in [pull] on every node", eid, eid, eid.Bits()))
+		}
+	}
+	if len(p.Servers) > 0 && min(p.Replicas, len(p.Servers)) == 1 {
+		advice = append(advice, "each index has one server, whose loss stops look-ups; list two servers or more, with replicas = 2")
+	}
+	return advice
+}
