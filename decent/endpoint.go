@@ -3,7 +3,6 @@ package decent
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -28,6 +27,9 @@ type EndpointConfig struct {
 	Log     *slog.Logger
 
 	// The rest is optional.
+
+	// Domains is all whose seals the node can check. In a community, its key gives its xTR-ID.
+	Domains     []*trust.Domain
 	Preferences map[netip.Addr]Preference
 	MapVersion  uint16 // of the node's own mappings (RFC 9302)
 }
@@ -43,22 +45,43 @@ type Endpoint struct {
 	id              wire.XTRID
 	registerNonces  *nonceSource
 	subscribeNonces *nonceSource
+	stamps          *nonceSource
+	run             uint32 // tells this process from another with the same identity
 
-	handlers   []handler   // fixed once started
-	clientKeys []trust.Key // under which this node registers; fixed likewise
-	strangers  sightings   // senders whose MAC no key of ours fits
+	seen    *stampLog
+	outbox  outbox
+	notices limiter[wire.XTRID]
+	herald  *herald // nil outside a community
+
+	handlers []handler       // fixed once started
+	clientOf []*trust.Domain // in which this node registers; fixed likewise
+
+	strangers, impostors, revoked, forgers, twins sightings
 
 	loopback         chan []byte // messages to ourselves, which need no working loopback device
 	started, closing chan struct{}
 	readers          sync.WaitGroup
 }
 
-// A packet is a control message as it arrived.
+// An Arrival is a control message as it came in.
+type Arrival struct {
+	Message wire.Message
+	From    netip.AddrPort
+	Local   netip.Addr    // the RLOC at which it arrived, if known
+	Sender  *trust.Sender // nil unless it has a seal that holds
+}
+
 type packet struct {
-	raw     []byte // valid until the handler returns
-	message wire.Message
-	from    netip.AddrPort
-	local   netip.Addr // the RLOC at which it arrived, if known
+	Arrival
+	raw    []byte // without any seal; valid until the handler returns
+	sealed bool   // under any key
+	fresh  bool   // its seal is for this node, and has not been seen before
+}
+
+func (p packet) route() route { return route{p.From, p.Local} }
+
+func (p packet) sealedIn(domain *trust.Domain) bool {
+	return p.Sender != nil && p.Sender.Domain == domain
 }
 
 // A handler reports whether a packet was meant for it.
@@ -79,11 +102,7 @@ func Listen(config EndpointConfig) (*Endpoint, error) {
 		}
 		e.sockets[rloc] = socket
 	}
-	e.id = loadXTRID(config.Storage)
-	if e.registerNonces, err = loadNonces(config.Storage, "register-nonce"); err == nil {
-		e.subscribeNonces, err = loadNonces(config.Storage, "subscribe-nonce")
-	}
-	if err != nil {
+	if err = e.loadIdentity(); err != nil {
 		e.Close()
 		return nil, err
 	}
@@ -134,6 +153,9 @@ func (e *Endpoint) Close() {
 		_ = socket.Close() // a UDP socket has nothing to flush
 	}
 	e.readers.Wait()
+	if e.herald != nil {
+		e.herald.close()
+	}
 }
 
 // ID returns the node's xTR-ID.
@@ -156,37 +178,39 @@ func (e *Endpoint) Deliver(message []byte, from netip.AddrPort) {
 }
 
 func (e *Endpoint) dispatch(raw []byte, from netip.AddrPort, local netip.Addr) {
-	message, err := wire.Decode(raw)
-	if err != nil {
-		e.dropMalformed(from, err)
+	p, ok := e.open(raw, from, local)
+	if !ok || p.Sender != nil && !e.admit(&p) {
 		return
 	}
-	p := packet{raw: raw, message: message, from: from, local: local}
 	for _, handle := range e.handlers {
 		if handle(p) {
 			return
 		}
 	}
-	reason := e.whyUnclaimed(p)
-	if reason == dropAuthentication {
-		e.strangers.add(from.Addr(), "")
+	e.refuse(p, e.whyUnclaimed(p))
+}
+
+// refuse drops a packet, and tells a wrong key from a mere lack of one.
+func (e *Endpoint) refuse(p packet, reason Reason) {
+	if reason == dropLookupDenied && p.sealed && p.Sender == nil {
+		reason = dropAuthentication
 	}
-	e.drop(reason, from)
+	if reason == dropAuthentication {
+		e.strangers.add(p.From.Addr(), "")
+	}
+	e.drop(reason, p.From)
 }
 
 // whyUnclaimed tells a wrong key from an answer that is merely late.
 func (e *Endpoint) whyUnclaimed(p packet) Reason {
-	switch m := p.message.(type) {
+	switch m := p.Message.(type) {
 	case *wire.Unknown:
 		return dropUnknownType
 	case *wire.MapRegister:
 		return dropAuthentication
 	case *wire.MapNotify:
-		fits := func(key trust.Key) bool {
-			_, ok := key.Verify(p.raw, m.Auth, m.Sender)
-			return ok
-		}
-		if !m.Ack && !slices.ContainsFunc(e.clientKeys, fits) {
+		fits := func(domain *trust.Domain) bool { return signer{domain: domain}.signed(p, m) }
+		if !m.Ack && !slices.ContainsFunc(e.clientOf, fits) {
 			return dropAuthentication
 		}
 		return dropLate
@@ -241,17 +265,10 @@ func (e *Endpoint) sendEncoded(to netip.AddrPort, local netip.Addr) func([]byte,
 	}
 }
 
-// Problems reports who has lately sent messages that no key of this node fits.
-func (e *Endpoint) Problems() []Problem {
-	var problems []Problem
-	for addr := range e.strangers.recent() {
-		problems = append(problems, Problem{
-			Code:    "wrong-key",
-			Message: fmt.Sprintf("messages from %v fail authentication: it most likely has a different key", addr),
-			Fix:     "give both nodes the same key, or list that router as a [[site]] with its key and its EIDs",
-		})
-	}
-	return problems
+// Intercept shows f each control message that no earlier handler wanted, until f
+// reports that it was meant for it. f must not block. Call it before the endpoint starts.
+func (e *Endpoint) Intercept(f func(Arrival) bool) {
+	e.handlers = append(e.handlers, func(p packet) bool { return f(p.Arrival) })
 }
 
 func controlPort(addr netip.Addr) netip.AddrPort { return netip.AddrPortFrom(addr, wire.ControlPort) }

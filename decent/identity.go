@@ -12,6 +12,23 @@ import (
 
 const identitySection = "identity"
 
+func (e *Endpoint) loadIdentity() (err error) {
+	storage := e.config.Storage
+	if e.herald = newHerald(e); e.herald != nil {
+		e.id = e.herald.community.Self().ID
+	} else {
+		e.id = loadXTRID(storage)
+	}
+	e.run, e.seen = uint32(random64())|1, newStampLog(storage)
+	e.notices = limiter[wire.XTRID]{limit: staleNotices, period: time.Second}
+	for key, source := range map[string]**nonceSource{"register-nonce": &e.registerNonces, "subscribe-nonce": &e.subscribeNonces, "stamp": &e.stamps} {
+		if *source, err = loadNonces(storage, key); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // loadXTRID returns the saved xTR-ID, or saves a new one.
 func loadXTRID(storage Storage) (id wire.XTRID) {
 	if saved := storage.Load(identitySection)["xtr-id"]; len(saved) == len(id) {

@@ -48,6 +48,7 @@ type link struct {
 	turn        int           // timeouts ever
 	confirmed   time.Time     // when the last one came
 	silentSince time.Time
+	twinned     bool   // the server keeps to a twin of this node
 	otherSystem string // what the server said that it belongs to instead
 
 	missedRenewal   bool
@@ -63,8 +64,9 @@ type item struct {
 }
 
 type flight struct {
-	items []*item
-	sent  time.Time
+	items   []*item
+	sent    time.Time
+	renewal bool
 }
 
 func newLink(r *Registrar, server netip.Addr) *link {
@@ -160,17 +162,17 @@ func (l *link) flush() {
 // nextBatch takes from the queue as many items as can share a message.
 func (l *link) nextBatch() []*item {
 	var batch []*item
-	for room := recordRoom; len(l.queue) > 0; l.queue = l.queue[1:] {
+	for room := roomIn(l.registrar.credentials.domain); len(l.queue) > 0; l.queue = l.queue[1:] {
 		it := l.queue[0]
 		if !it.queued || !l.current(it) {
 			continue
 		}
-		room -= it.reg.Record.Size()
+		room -= l.recordOf(it).Size()
 		if len(batch) > 0 {
 			// An older server may refuse a whole message for one record's sake.
 			first := batch[0].reg
 			if room < 0 || !l.registrar.credentials.scheme.IsStandard() ||
-				first.Proxy != it.reg.Proxy || first.Merge != it.reg.Merge || first.Owner.Origin != it.reg.Owner.Origin {
+				l.renews(batch[0]) != l.renews(it) || first.Proxy != it.reg.Proxy || first.Merge != it.reg.Merge || first.Owner.Origin != it.reg.Owner.Origin {
 				break
 			}
 		}
@@ -179,10 +181,23 @@ func (l *link) nextBatch() []*item {
 	return batch
 }
 
+// renews reports whether an item need only be named. In a community that spares
+// sending and checking its proof every minute.
+func (l *link) renews(it *item) bool {
+	return it.state == StateRegistered && l.registrar.credentials.domain.Community() != nil
+}
+
+func (l *link) recordOf(it *item) wire.Record {
+	if l.renews(it) {
+		return wire.Record{EID: it.reg.Record.EID, TTL: it.reg.Record.TTL}
+	}
+	return it.reg.Record
+}
+
 func (l *link) send(batch []*item) {
 	r, first := l.registrar, batch[0].reg
 	m := wire.MapRegister{
-		ProxyReply: first.Proxy, Merge: first.Merge, WantNotify: true,
+		ProxyReply: first.Proxy, Merge: first.Merge, WantNotify: true, SecurityCapable: r.credentials.secure,
 		Nonce:  r.endpoint.registerNonces.next(),
 		Sender: &wire.Sender{XTR: r.endpoint.id, Site: r.credentials.siteID()},
 	}
@@ -191,7 +206,13 @@ func (l *link) send(batch []*item) {
 		m.Merge = m.Merge && shareable(first.Record.EID.AsGroup())
 	}
 	for _, it := range batch {
-		m.Records = append(m.Records, it.reg.Record)
+		m.Records = append(m.Records, l.recordOf(it))
+	}
+	if l.renews(batch[0]) {
+		m.Records = append(m.Records, noteRenew.record(nil))
+	}
+	if r.credentials.takesNotes() {
+		m.Records = append(m.Records, r.endpoint.fromNote(l.server))
 	}
 	if l.cookie != nil {
 		m.Records = append(m.Records, noteResponse.record(l.cookie[:]))
@@ -202,16 +223,22 @@ func (l *link) send(batch []*item) {
 	if r.options.Lacks != nil && r.drained == nil && !l.server.IsMulticast() && r.options.Lacks(l.server) {
 		m.Records = append(m.Records, noteHello.record(nil))
 	}
-	message, err := r.credentials.key.SealRegister(m, r.credentials.scheme)
+	domain := r.credentials.domain
+	key := domain.Key()
+	m.Auth.KeyID = key.ID()
+	message, err := key.SealRegister(m, r.credentials.scheme)
 	if err != nil {
 		r.endpoint.drop(dropSendFailed, controlPort(l.server))
 		return
+	}
+	if domain.Community() != nil {
+		message = r.endpoint.seal(domain, message, l.server, l.up() && !l.silent() && l.cookie == nil)
 	}
 	r.options.Send(message, l.server, l.turn)
 	if l.server.IsMulticast() {
 		l.share(m.Nonce, batch)
 	} else {
-		l.flights[m.Nonce] = &flight{batch, time.Now()}
+		l.flights[m.Nonce] = &flight{batch, time.Now(), l.renews(batch[0])}
 	}
 }
 
@@ -225,7 +252,7 @@ func (l *link) share(nonce uint64, batch []*item) {
 			}
 		}
 		if items != nil {
-			other.flights[nonce] = &flight{items, time.Now()}
+			other.flights[nonce] = &flight{items: items, sent: time.Now()}
 		}
 	}
 	// Kept for a while, to know the answers of servers that we have yet to meet.
@@ -252,7 +279,14 @@ func (l *link) answered(nonce uint64, records []wire.Record, found notes) {
 	f, onTime := l.flight(nonce), l.flights[nonce] != nil
 	cookie, challenged := found.cookie(noteChallenge)
 	highest, stale := found.number(noteStale)
+	l.registrar.endpoint.noteTwinIn(found)
 	switch {
+	case found.has(noteRefused):
+		l.twinned, l.silentSince = true, time.Now() // and left to time out, but never for long
+		for _, it := range l.items {
+			it.state = StatePending
+		}
+		return
 	case found.has(noteSystem):
 		l.otherSystem = string(found[noteSystem]) // and left to time out, like silence
 		return
@@ -286,6 +320,11 @@ func (l *link) answered(nonce uint64, records []wire.Record, found notes) {
 // challenged starts afresh with a server that does not know this node.
 func (l *link) challenged(cookie trust.Cookie) {
 	l.cookie = &cookie
+	l.distrusted()
+}
+
+// distrusted sends everything again in full, since the server may hold something else.
+func (l *link) distrusted() {
 	for _, it := range l.items {
 		it.state = StatePending
 	}
@@ -294,18 +333,25 @@ func (l *link) challenged(cookie trust.Cookie) {
 	}
 }
 
+// confirm takes the records that the server has accepted or, of a renewal, those that it lacks.
 func (l *link) confirm(f *flight, records []wire.Record) {
 	if l.missedRenewal {
 		defer l.requeueAll()
 	}
 	l.cookie, l.demands, l.timeouts, l.confirmed, l.silentSince, l.otherSystem = nil, 0, 0, time.Now(), time.Time{}, ""
+	l.twinned = false
 	for _, it := range f.items {
-		switch {
+		switch listed := slices.ContainsFunc(records, func(rec wire.Record) bool { return rec.EID == it.reg.Record.EID }); {
 		case !l.current(it):
+		case f.renewal:
+			if listed {
+				it.state = StatePending
+				l.enqueue(it)
+			}
 		case it.reg.Record.TTL == 0:
 			l.finish(it)
 			l.registrar.reassert(ClaimOf(*it.reg))
-		case slices.ContainsFunc(records, func(rec wire.Record) bool { return rec.EID == it.reg.Record.EID }):
+		case listed:
 			it.state = StateRegistered
 		default:
 			it.state = StateRefused

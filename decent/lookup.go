@@ -17,81 +17,36 @@ const (
 	forwardPeriod = 10 * time.Second
 )
 
-// A request is a Map-Request with the places to which its answer can go.
-type request struct {
-	packet
-	*wire.MapRequest
-	replyTo []netip.AddrPort // the best first
-}
-
-// newRequest orders the ITR-RLOCs that this node can reach, the one that sent the
-// packet first. Replies go to the port in the innermost UDP header (RFC 9301 §5.5).
-func (e *Endpoint) newRequest(p packet, m *wire.MapRequest, port uint16) request {
-	r := request{packet: p, MapRequest: m}
-	for _, rloc := range wire.IPs(wire.AFIList(m.ITRRLOCs)) {
-		if to := netip.AddrPortFrom(rloc, port); rloc == p.from.Addr() {
-			r.replyTo = slices.Insert(r.replyTo, 0, to)
-		} else if e.CanReach(rloc) && isUnicast(rloc) {
-			r.replyTo = append(r.replyTo, to)
-		}
-	}
-	return r
-}
-
-// unwrap returns the Map-Request in an ECM, or counts why there is none to answer.
-func (e *Endpoint) unwrap(p packet, ecm *wire.Encapsulated) (request, bool) {
-	inner, err := wire.Decode(ecm.Inner.Payload)
-	if err != nil {
-		e.dropMalformed(p.from, err)
-		return request{}, false
-	}
-	m, isRequest := inner.(*wire.MapRequest)
-	if !isRequest || m.Probe { // RFC 9301 §5.2 keeps probes out of the mapping system
-		e.drop(dropUnexpected, p.from)
-		return request{}, false
-	}
-	return e.newRequest(p, m, ecm.Inner.From.Port()), true
-}
-
-func (e *Endpoint) reply(r request, m wire.MapReply) {
-	m.Probe, m.Nonce = r.Probe, r.Nonce
-	for _, m.Records = range split(m.Records) {
-		e.sendEncoded(r.replyTo[0], r.local)(m.AppendBinary(nil))
-	}
-}
-
 // handleLookup is the Map-Resolver (RFC 9301 §8.3 and §8.4).
 func (s *Server) handleLookup(p packet, ecm *wire.Encapsulated) bool {
 	r, ok := s.endpoint.unwrap(p, ecm)
 	if !ok {
 		return true
 	}
-	member := r.Sender != nil && claimsMembership(r.Sender.Site)
-	who, known := signer{key: s.config.Key, scheme: s.config.Scheme}, true
-	if !member {
-		who, known = s.registrants.outsider(p.from.Addr())
-	}
-	otherSystem, denied := member && r.Sender.Site != s.membership.Load().siteID, !known && !s.answersStranger(p.from.Addr())
-	if s.config.Core && (ecm.DDT || otherSystem || denied || !member && !s.holdsGroups(r.Queries)) {
+	a := s.askerOf(r)
+	otherSystem := a.member && r.query.Sender.Site != s.membership.Load().siteID
+	if s.config.Core && (ecm.DDT || otherSystem || !a.allowed || !a.member && !s.holdsGroups(r.query.Queries)) {
 		return false // it is for the node's own server to judge
 	}
 	switch {
 	case otherSystem:
-		s.endpoint.drop(dropOtherSystem, p.from)
-	case denied:
-		s.endpoint.drop(dropLookupDenied, p.from)
-	case !s.endpoint.IsLocal(p.from.Addr()) && !s.lookups.allow(p.from.Addr()):
-		s.endpoint.drop(dropLookupRate, p.from)
-	case known && r.unsubscribes():
-		s.publisher.unsubscribe(r, who, ecm.Inner.From.Port())
+		s.endpoint.drop(dropOtherSystem, p.From)
+	case !a.allowed:
+		s.endpoint.refuse(p, dropLookupDenied)
+	case !s.endpoint.IsLocal(p.From.Addr()) && !s.lookups.allow(p.From.Addr()):
+		s.endpoint.drop(dropLookupRate, p.From)
+	case !r.unlock(s.otkKeys(r, a)...) && !s.isForTree(r, ecm): // its key may be another network's
+		s.endpoint.drop(dropNotProtected, p.From)
+	case a.known() && r.unsubscribes():
+		s.publisher.unsubscribe(r, a.signer, ecm.Inner.From.Port())
 	case len(r.replyTo) == 0:
-		s.endpoint.drop(dropNoReplyPath, p.from)
-	case ecm.DDT && (s.tree == nil || len(r.Queries) == 0):
-		s.endpoint.drop(dropUnexpected, p.from)
+		s.endpoint.drop(dropNoReplyPath, p.From)
+	case ecm.DDT && (s.tree == nil || len(r.query.Queries) == 0):
+		s.endpoint.drop(dropUnexpected, p.From)
 	case ecm.DDT:
-		s.toTree(r, r.Queries[0].EID, s.tree.Refer)
+		s.toTree(r, a, r.query.Queries[0].EID, s.tree.Refer)
 	default:
-		s.answer(r, member, who)
+		s.answer(r, a)
 	}
 	return true
 }
@@ -103,43 +58,50 @@ func (s *Server) holdsGroups(queries []wire.Query) bool {
 	})
 }
 
-func (s *Server) answersStranger(from netip.Addr) bool {
-	allowed := s.config.LookupsFrom
-	return len(allowed) == 0 || slices.ContainsFunc(allowed, func(p netip.Prefix) bool { return p.Contains(from) })
+func (s *Server) isForTree(r request, ecm *wire.Encapsulated) bool {
+	return s.tree != nil && (ecm.DDT || !slices.ContainsFunc(r.query.Queries, func(q wire.Query) bool { return !s.tree.Covers(q.EID) }))
 }
 
 // answer serves a request that may be answered. A member has chosen this server,
 // and goes on to the next by itself; for an outside router, the server does that.
-func (s *Server) answer(r request, member bool, who signer) {
+func (s *Server) answer(r request, a asker) {
 	var records []wire.Record
 	var subscribed []wire.EID
-	for _, q := range r.Queries {
+	for _, q := range r.query.Queries {
 		if q.EID.Kind() == wire.KindNone {
-			s.endpoint.drop(dropMalformed, r.from)
+			s.endpoint.drop(dropMalformed, r.From)
 			continue
 		}
 		_, hasParent := q.EID.Parent() // which may live on another server
+		inTree, steered := !a.member && s.tree != nil && s.tree.Covers(q.EID), s.config.Gateway && a.site != nil
 		switch local := s.lookup(q.EID); {
-		case !member && s.tree != nil && s.tree.Covers(q.EID):
-			s.toTree(r, q.EID, s.tree.Relay)
-		case !member && (local.Provisional() || hasParent):
-			s.resolveFor(r, q.EID, false)
-		case member && !local.proxy:
-			s.resolveFor(r, q.EID, true)
+		case inTree && r.otk == nil && !steered:
+			s.toTree(r, a, q.EID, s.tree.Relay)
+		case inTree || !a.member && (local.Provisional() || hasParent):
+			s.resolveFor(r, a, q.EID, false)
+		case (a.member || steered) && !local.proxy:
+			s.resolveFor(r, a, q.EID, true)
 		case !local.proxy:
 			s.forward(r, local.Record)
-		case q.Subscribe && r.Sender != nil && !who.key.IsZero() && !local.Provisional():
+		case q.Subscribe && r.query.Sender != nil && a.known() && !local.Provisional():
 			subscribed = append(subscribed, q.EID)
 		default:
 			records = append(records, asAsked(q.EID, local.Answer)...)
 		}
 	}
 	if len(subscribed) > 0 {
-		records = append(records, s.publisher.subscribe(r, who, member, subscribed)...)
+		records = append(records, s.publisher.subscribe(r, a, subscribed)...)
 	}
-	if !r.DontReply {
-		s.endpoint.reply(r, wire.MapReply{Records: records})
+	if !r.query.DontReply {
+		s.reply(r, a, records)
 	}
+}
+
+func (s *Server) reply(r request, a asker, records []wire.Record) {
+	for i, rec := range records {
+		records[i] = s.shownTo(a, rec)
+	}
+	s.endpoint.reply(r, wire.MapReply{Records: records})
 }
 
 // asAsked returns an answer's records. Whoever names a group by its bare address
@@ -153,15 +115,38 @@ func asAsked(eid wire.EID, answer Answer) []wire.Record {
 
 // forward passes a request on, unchanged, to an ETR that answers for itself.
 func (s *Server) forward(r request, rec wire.Record) {
-	switch etrs := s.etrsOf(rec); {
+	etrs := s.etrsOf(rec)
+	if r.otk != nil {
+		s.forwardProtected(r, rec.EID, etrs)
+		return
+	}
+	switch {
 	case len(etrs) == 0:
-		s.endpoint.drop(dropSendFailed, r.from)
-	case !s.forwards.allow(r.Nonce):
-		s.endpoint.drop(dropLoop, r.from)
+		s.endpoint.drop(dropSendFailed, r.From)
+	case !s.forwards.allow(r.query.Nonce):
+		s.endpoint.drop(dropLoop, r.From)
 	default:
 		// By nonce, so that a new request gets past a dead ETR.
-		s.endpoint.send(r.raw, controlPort(etrs[r.Nonce%uint64(len(etrs))]), netip.Addr{})
+		s.endpoint.send(r.raw, controlPort(etrs[r.query.Nonce%uint64(len(etrs))]), netip.Addr{})
 	}
+}
+
+// forwardProtected passes a request with LISP-SEC to an ETR that has it too, under
+// that ETR's key. If there is none, the ITR is told so (RFC 9303 §6.7).
+func (s *Server) forwardProtected(r request, registered wire.EID, etrs []netip.Addr) {
+	able := slices.DeleteFunc(slices.Clone(etrs), func(etr netip.Addr) bool { return !s.registrants.isSecure(etr) })
+	if r.cantSign = len(able) < len(etrs); len(able) == 0 {
+		s.endpoint.reply(r, wire.MapReply{Records: []wire.Record{{EID: registered, TTL: unregisteredTTL, Action: wire.SendMapRequest}}})
+		return
+	}
+	otk, err := r.otk.Authorize([]wire.EID{registered}, r.cantSign)
+	if err != nil || !s.forwards.allow(r.query.Nonce) {
+		s.endpoint.drop(dropLoop, r.From)
+		return
+	}
+	etr := able[r.query.Nonce%uint64(len(able))]
+	ecm := wire.Encapsulated{Security: otk.Wrap(s.registrants.outsider(etr).key, r.query.Nonce), Inner: r.Message.(*wire.Encapsulated).Inner}
+	s.endpoint.sendEncoded(controlPort(etr), netip.Addr{})(ecm.AppendBinary(nil))
 }
 
 // later runs f, which may block, unless too many requests wait already.
@@ -173,27 +158,27 @@ func (s *Server) later(r request, f func()) {
 			f()
 		})
 	default:
-		s.endpoint.drop(dropOverload, r.from)
+		s.endpoint.drop(dropOverload, r.From)
 	}
 }
 
 // resolveFor answers a request once this node has asked further: the whole
 // mapping system, or only the ETR.
-func (s *Server) resolveFor(r request, eid wire.EID, etrOnly bool) {
+func (s *Server) resolveFor(r request, a asker, eid wire.EID, etrOnly bool) {
 	resolve := s.role.System.Resolve
 	if etrOnly {
 		resolve = s.ResolveLocally
 	}
 	s.later(r, func() {
 		answer, err := s.resolveOnce(strconv.FormatBool(etrOnly)+eid.String(), eid, resolve)
-		if err != nil || r.DontReply {
+		if err != nil || r.query.DontReply {
 			return // silence sends the requester to its next Map-Resolver
 		}
 		records := asAsked(eid, answer)
 		for i := range records {
-			records[i] = relayed(records[i], etrOnly)
+			records[i] = relayed(records[i], a.member)
 		}
-		s.endpoint.reply(r, wire.MapReply{Records: records})
+		s.reply(r, a, records)
 	})
 }
 

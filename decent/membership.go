@@ -38,8 +38,9 @@ func (s *Server) SetMembership(name string) {
 
 // credentials are what a node shows to the servers of one mapping system.
 type credentials struct {
-	key    trust.Key
+	domain *trust.Domain
 	scheme trust.Scheme
+	secure bool    // look-ups use LISP-SEC
 	server *Server // this node's own in that system, if it is a member
 }
 
@@ -53,4 +54,8 @@ func (c credentials) siteID() uint64 {
 // takesNotes reports whether the servers are sure to be nodes like this one.
 func (c credentials) takesNotes() bool { return c.server != nil && c.scheme.IsStandard() }
 
-func (s *Server) credentials() credentials { return credentials{s.config.Key, s.config.Scheme, s} }
+func (s *Server) credentials() credentials {
+	return credentials{s.config.Domain, s.config.Scheme, s.config.Scheme.IsStandard(), s}
+}
+
+func (s *Server) members() signer { return signer{domain: s.config.Domain, scheme: s.config.Scheme} }

@@ -18,16 +18,28 @@ type note string
 const (
 	noteChallenge note = "challenge" // Map-Notify: repeat this cookie, and send everything again
 	noteResponse  note = "response"  // Map-Register: the cookie, repeated
-	noteStale     note = "stale"     // Map-Notify: send that again, with a nonce above this
+	noteStale     note = "stale"     // Map-Notify, Map-Reply: send that again, with a nonce or stamp above this
 	noteRestarted note = "restarted" // unsolicited Map-Notify: like a challenge
 	noteHello     note = "hello"     // Map-Register: I hold nothing of yours, so register with me
 	noteOrigin    note = "origin"    // Map-Register: I carry these records for this outside router
 	noteSystem    note = "system"    // Map-Notify: refused, since I belong to this other system
 	notePart      note = "part"      // Map-Reply, Map-Notify: this is part i of n
+	noteFrom      note = "from"      // Map-Register: for this addressee, from this run
+	noteRun       note = "run"       // unsolicited Map-Notify: acknowledge this if you are this run
+	noteTwin      note = "twin"      // Map-Notify: a machine at this address has your identity
+	noteRefused   note = "refused"   // Map-Notify: and I keep to that one
+	noteRenew     note = "renew"     // Map-Register: these EIDs are as before; answer with those that you lack
+	noteRevoked   note = "revoked"   // unsolicited Map-Notify: these revocations
 )
 
+func (n note) eid() wire.EID { return wire.NameEID(wire.ControlInstance, string(n)) }
+
+func isNote(rec wire.Record) bool {
+	return rec.EID.Instance() == wire.ControlInstance && rec.EID.Kind() == wire.KindName
+}
+
 func (n note) record(value []byte) wire.Record {
-	rec := wire.Record{EID: wire.NameEID(wire.ControlInstance, string(n))}
+	rec := wire.Record{EID: n.eid()}
 	if len(value) > 0 {
 		rec.Locators = []wire.Locator{{
 			Priority: wire.Unusable, MulticastPriority: wire.Unusable, Address: wire.Name(hex.EncodeToString(value)),
@@ -46,7 +58,7 @@ type notes map[note][]byte
 // splitNotes parts a message's records into mappings and notes.
 func splitNotes(records []wire.Record) (mappings []wire.Record, found notes) {
 	for _, rec := range records {
-		if rec.EID.Instance() != wire.ControlInstance || rec.EID.Kind() != wire.KindName {
+		if !isNote(rec) {
 			mappings = append(mappings, rec)
 			continue
 		}

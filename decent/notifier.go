@@ -6,7 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
@@ -29,7 +28,7 @@ type notifier struct {
 type delivery struct {
 	local    netip.Addr
 	to       []netip.AddrPort // tried in turn (RFC 9437 §6)
-	key      trust.Key
+	who      signer
 	nonce    uint64
 	messages [][]byte
 	sent     int
@@ -43,9 +42,9 @@ func newNotifier(endpoint *Endpoint) *notifier {
 
 // deliver calls done, from another goroutine, unless the delivery is cancelled first.
 func (n *notifier) deliver(local netip.Addr, to []netip.AddrPort, who signer, nonce uint64, records []wire.Record, done func(acked bool)) *delivery {
-	d := &delivery{local: local, to: to, key: who.key, nonce: nonce, done: done}
-	for _, part := range split(records) {
-		if message, err := who.seal(wire.MapNotify{Nonce: nonce, Records: part}); err == nil {
+	d := &delivery{local: local, to: to, who: who, nonce: nonce, done: done}
+	for _, part := range split(records, roomIn(who.domain)) {
+		if message, err := n.endpoint.sealNotify(who, wire.MapNotify{Nonce: nonce, Records: part}, route{to[0], local}); err == nil {
 			d.messages = append(d.messages, message)
 		}
 	}
@@ -87,10 +86,10 @@ func (n *notifier) handleAck(p packet, ack *wire.MapNotify) bool {
 	candidates := slices.Clone(n.pending[ack.Nonce])
 	n.mu.Unlock()
 	for _, d := range candidates {
-		if len(candidates) > 1 && !slices.Contains(d.to, p.from) {
+		if len(candidates) > 1 && !slices.Contains(d.to, p.From) {
 			continue
 		}
-		if _, genuine := d.key.Verify(p.raw, ack.Auth, ack.Sender); genuine && n.cancel(d) {
+		if d.who.signed(p, ack) && n.cancel(d) {
 			d.done(true)
 			return true
 		}

@@ -4,28 +4,37 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
 const (
 	// recordRoom is the space for records in a message, beside the longest
 	// header (a Map-Register's, with a full MAC and its sender) and its notes.
-	recordRoom = maxMessage - 72 - 200
+	recordRoom = maxMessage - 72 - 240
 	// maxParts bounds what a peer can make us hold for one message. It is room
 	// for a replication list of 10,000 IPv6 members.
 	maxParts = 256
 )
 
+// roomIn returns the space for records in the messages of a domain.
+func roomIn(domain *trust.Domain) int {
+	if domain.Community() == nil { // where these have seals, they have no notes
+		return recordRoom
+	}
+	return recordRoom - domain.SealSize()
+}
+
 // split cuts a record set that outgrows one message into several, each ending in
 // a part note. A long record is cut too, between its locators or RLE entries.
-func split(records []wire.Record) [][]wire.Record {
+func split(records []wire.Record, limit int) [][]wire.Record {
 	var parts [][]wire.Record
 	room := -1
 	for _, rec := range records {
-		for _, piece := range pieces(rec) {
+		for _, piece := range pieces(rec, limit) {
 			size := piece.Size()
 			if size > room {
-				parts, room = append(parts, nil), recordRoom
+				parts, room = append(parts, nil), limit
 			}
 			parts[len(parts)-1], room = append(parts[len(parts)-1], piece), room-size
 		}
@@ -39,18 +48,18 @@ func split(records []wire.Record) [][]wire.Record {
 }
 
 // pieces cuts one record into as few as will each fit a message.
-func pieces(rec wire.Record) []wire.Record {
+func pieces(rec wire.Record, limit int) []wire.Record {
 	size := rec.Size()
-	if size <= recordRoom {
+	if size <= limit {
 		return []wire.Record{rec}
 	}
 	var all []wire.Record
 	with := func(locators []wire.Locator) {
 		piece := rec
 		piece.Locators = locators
-		all = append(all, pieces(piece)...)
+		all = append(all, pieces(piece, limit)...)
 	}
-	count := size/(recordRoom*9/10) + 1
+	count := size/(limit*9/10) + 1
 	if n := len(rec.Locators); n > 1 {
 		for chunk := range slices.Chunk(rec.Locators, (n+count-1)/count) {
 			with(chunk)

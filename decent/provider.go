@@ -15,12 +15,14 @@ import (
 type ProviderConfig struct {
 	MapServers   []netip.Addr
 	MapResolvers []netip.Addr
-	Key          trust.Key
+	Domain       *trust.Domain // of the key that the provider gave
 	Scheme       trust.Scheme
 	// AnswerItself has requests forwarded to this node, in place of proxy replies.
 	AnswerItself bool
 	// Subscribe asks to be told of changes (RFC 9437), under the same key.
 	Subscribe bool
+	// LISPSec protects look-ups (RFC 9303), which the provider must support.
+	LISPSec bool
 }
 
 // Provider is the mapping system of a node that is only a client of one.
@@ -32,7 +34,7 @@ type Provider struct {
 
 // NewProvider makes an endpoint a provider's client.
 func NewProvider(endpoint *Endpoint, config ProviderConfig) *Provider {
-	c := credentials{key: config.Key, scheme: config.Scheme}
+	c := credentials{domain: config.Domain, scheme: config.Scheme, secure: config.LISPSec}
 	return &Provider{config, newRegistrar(endpoint, c, RegistrarOptions{}), newRequester(endpoint, c, config.Subscribe)}
 }
 

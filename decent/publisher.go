@@ -43,7 +43,7 @@ type subscription struct {
 	xtr    wire.XTRID
 	local  netip.Addr
 	to     []netip.AddrPort
-	signer signer
+	asker  asker
 	serial uint64
 	nonce  uint64 // the last one used, by either side
 	// ended subscriptions stay until they expire, for their nonce, and to mute
@@ -66,7 +66,7 @@ func newPublisher(server *Server) *publisher {
 
 // subscribe adds a subscription to each EID's longest match, or its hole, and confirms them in one
 // Map-Notify. It returns the answers that must go in a Map-Reply instead.
-func (p *publisher) subscribe(r request, who signer, member bool, eids []wire.EID) (refused []wire.Record) {
+func (p *publisher) subscribe(r request, a asker, eids []wire.EID) (refused []wire.Record) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var confirmed []wire.Record
@@ -75,18 +75,18 @@ func (p *publisher) subscribe(r request, who signer, member bool, eids []wire.EI
 		// Looked up again under the lock, so that no change falls between the
 		// answer and the subscription.
 		answer := p.server.lookup(eid).Answer
-		old := p.find(answer.Record.EID, r.Sender.XTR)
+		old := p.find(answer.Record.EID, r.query.Sender.XTR)
 		switch {
-		case old != nil && r.Nonce <= old.nonce:
-			p.server.endpoint.drop(dropReplay, r.from)
-			if member { // more likely restored from a backup, and it needs its answer
+		case old != nil && r.query.Nonce <= old.nonce:
+			p.server.endpoint.drop(dropReplay, r.From)
+			if a.member { // more likely restored from a backup, and it needs its answer
 				refused = append(refused, answer.records()...)
 			}
 		case old == nil && p.count >= maxSubscriptions:
 			refused = append(refused, answer.records()...)
 		default:
-			sub := &subscription{eid: answer.Record.EID, xtr: r.Sender.XTR, local: r.local, to: r.replyTo, signer: who, nonce: r.Nonce}
-			p.replace(sub, lifeOf(answer.Record, member))
+			sub := &subscription{eid: answer.Record.EID, xtr: r.query.Sender.XTR, local: r.Local, to: r.replyTo, asker: a, nonce: r.query.Nonce}
+			p.replace(sub, lifeOf(answer.Record, a.member))
 			added, confirmed = append(added, sub), append(confirmed, answer.records()...)
 		}
 	}
@@ -109,28 +109,28 @@ func lifeOf(rec wire.Record, member bool) time.Duration {
 
 // unsubscribes reports whether the request has the form that ends subscriptions.
 func (r request) unsubscribes() bool {
-	return r.Sender != nil && len(r.ITRRLOCs) == 1 && r.ITRRLOCs[0] == nil &&
-		slices.ContainsFunc(r.Queries, func(q wire.Query) bool { return q.Subscribe })
+	return r.query.Sender != nil && len(r.query.ITRRLOCs) == 1 && r.query.ITRRLOCs[0] == nil &&
+		slices.ContainsFunc(r.query.Queries, func(q wire.Query) bool { return q.Subscribe })
 }
 
 func (p *publisher) unsubscribe(r request, who signer, port uint16) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var records []wire.Record
-	for _, q := range r.Queries {
+	for _, q := range r.query.Queries {
 		eid := q.EID.AsGroup()
-		switch old := p.find(eid, r.Sender.XTR); {
+		switch old := p.find(eid, r.query.Sender.XTR); {
 		case !q.Subscribe || eid.Kind() == wire.KindNone || old == nil && p.count >= maxSubscriptions:
-		case old != nil && r.Nonce <= old.nonce:
-			p.server.endpoint.drop(dropReplay, r.from)
+		case old != nil && r.query.Nonce <= old.nonce:
+			p.server.endpoint.drop(dropReplay, r.From)
 		default:
-			p.replace(&subscription{eid: eid, xtr: r.Sender.XTR, nonce: r.Nonce, ended: true}, subscriptionLife)
+			p.replace(&subscription{eid: eid, xtr: r.query.Sender.XTR, nonce: r.query.Nonce, ended: true}, subscriptionLife)
 			records = append(records, wire.Record{EID: q.EID})
 		}
 	}
 	if len(records) > 0 {
-		to := netip.AddrPortFrom(r.from.Addr(), port)
-		p.server.endpoint.sendEncoded(to, r.local)(who.seal(wire.MapNotify{Nonce: r.Nonce, Records: records}))
+		to := netip.AddrPortFrom(r.From.Addr(), port)
+		p.server.endpoint.notify(who, wire.MapNotify{Nonce: r.query.Nonce, Records: records}, route{to, r.Local})
 	}
 }
 
@@ -241,8 +241,11 @@ func (p *publisher) publish(sub *subscription) {
 // deliver sends one Map-Notify for subscriptions that share a subscriber and a nonce.
 func (p *publisher) deliver(subs []*subscription, records []wire.Record) {
 	first := subs[0]
+	for i, rec := range records {
+		records[i] = p.server.shownTo(first.asker, rec)
+	}
 	var d *delivery
-	d = p.server.notifier.deliver(first.local, first.to, first.signer, first.nonce, records, func(acked bool) {
+	d = p.server.notifier.deliver(first.local, first.to, first.asker.signer, first.nonce, records, func(acked bool) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		for _, sub := range subs {
@@ -265,10 +268,13 @@ func (p *publisher) settle(sub *subscription, acked bool) {
 	// Perhaps only the Acks were lost; then this lets the subscriber start again.
 	p.remove(sub)
 	farewell := wire.MapNotify{Nonce: sub.nonce, Records: []wire.Record{{EID: sub.eid, Action: wire.DropAuthFailure}}}
-	p.server.endpoint.sendEncoded(sub.to[0], sub.local)(sub.signer.seal(farewell))
+	p.server.endpoint.notify(sub.asker.signer, farewell, route{sub.to[0], sub.local})
 }
 
-func (p *publisher) close() {
+func (p *publisher) close() { p.expel(func(wire.XTRID) bool { return true }) }
+
+// expel ends the subscriptions of some subscribers.
+func (p *publisher) expel(whom func(wire.XTRID) bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var all []*subscription
@@ -276,6 +282,8 @@ func (p *publisher) close() {
 		all = slices.AppendSeq(all, maps.Values(subscribers))
 	}
 	for _, sub := range all {
-		p.remove(sub)
+		if whom(sub.xtr) {
+			p.remove(sub)
+		}
 	}
 }

@@ -49,8 +49,12 @@ func (id registrantID) String() string {
 type registrant struct {
 	signer signer
 	window *trust.Window
-	way    route
+	incarnation
 	heard  time.Time
+	secure bool // it has set the S bit
+
+	rival      incarnation // a twin whose registrations are refused
+	rivalHeard time.Time
 }
 
 // A route is where a registrant is, and by which address it knows this node.
@@ -69,9 +73,26 @@ func newRegistrants(storage Storage, memberSection, siteNonceSection string) *re
 	}
 }
 
-// admit judges an authenticated Map-Register. With the verdict Stale, a member
-// is also given the note that tells it how to go on.
-func (r *registrants) admit(who signer, m *wire.MapRegister, found notes, p packet, withdraws bool) (trust.Freshness, *wire.Record) {
+// An admission is the verdict on an authenticated Map-Register.
+type admission struct {
+	verdict trust.Freshness
+	// notes go in the Map-Notify. With the verdict Stale, they tell a member how to go on.
+	notes []wire.Record
+	// displaced is the sender's run until now, if that was elsewhere and may be alive.
+	displaced incarnation
+}
+
+func (r *registrants) challenge(id wire.XTRID) wire.Record {
+	cookie := r.challenger.Cookie(id)
+	return noteChallenge.record(cookie[:])
+}
+
+func (r *registrants) answers(id wire.XTRID, found notes) bool {
+	cookie, ok := found.cookie(noteResponse)
+	return ok && r.challenger.Check(id, cookie)
+}
+
+func (r *registrants) admit(who signer, m *wire.MapRegister, found notes, p packet, withdraws bool) admission {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.prune()
@@ -86,29 +107,37 @@ func (r *registrants) admit(who signer, m *wire.MapRegister, found notes, p pack
 	if known == nil {
 		floor := r.siteFloor(id)
 		if who.site == nil {
-			if cookie, ok := found.cookie(noteResponse); !ok || !r.challenger.Check(id.xtr, cookie) {
-				cookie = r.challenger.Cookie(id.xtr)
-				return trust.Stale, new(noteChallenge.record(cookie[:]))
+			if !r.answers(id.xtr, found) {
+				return admission{verdict: trust.Stale, notes: []wire.Record{r.challenge(id.xtr)}}
 			}
 			floor = m.Nonce
 		}
 		known = &registrant{window: trust.NewWindow(floor)}
 		r.known[id] = known
 	}
-	verdict := trust.Fresh
+	var a admission
 	if who.site == nil || !who.site.Legacy {
-		verdict = known.window.Admit(m.Nonce)
+		a.verdict = known.window.Admit(m.Nonce)
 	}
 	switch {
-	case verdict == trust.Stale && who.site == nil:
-		return verdict, new(noteStale.number(known.window.Highest()))
-	case verdict == trust.Fresh:
+	case a.verdict == trust.Stale && who.site == nil:
+		a.notes = []wire.Record{noteStale.number(known.window.Highest())}
+	case a.verdict == trust.Fresh:
 		if withdraws {
 			known.window.CloseBelow(m.Nonce)
 		}
-		r.remember(id, known, who, m, route{p.from, p.local})
+		run, _ := found.from()
+		if run != known.run && known.way.addr != p.From && time.Since(known.heard) < twinPatience {
+			a.displaced = known.incarnation
+		}
+		if known.run = run; known.rival.run == run {
+			known.rival, known.rivalHeard = incarnation{}, time.Time{}
+		} else if time.Since(known.rivalHeard) < twinPatience {
+			a.notes = []wire.Record{twinNote(known.rival.way)}
+		}
+		r.remember(id, known, who, m, p.route())
 	}
-	return verdict, nil
+	return a
 }
 
 func (r *registrants) siteFloor(id registrantID) uint64 {
@@ -123,7 +152,7 @@ func (r *registrants) remember(id registrantID, known *registrant, who signer, m
 		saved, _ := way.local.AppendText([]byte(way.addr.String() + " ")) // never fails
 		r.storage.Put(r.memberSection, id.String(), saved)
 	}
-	known.signer, known.way, known.heard = who, way, time.Now()
+	known.signer, known.way, known.heard, known.secure = who, way, time.Now(), m.SecurityCapable
 	if who.site == nil && claimsMembership(m.Sender.Site) {
 		return
 	}
@@ -161,13 +190,20 @@ func (r *registrants) prune() {
 
 // outsider returns the key of the outside router that has registered from an
 // address, or with it as a locator.
-func (r *registrants) outsider(addr netip.Addr) (signer, bool) {
+func (r *registrants) outsider(addr netip.Addr) signer {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if known := r.outsiders[addr]; known != nil {
-		return known.signer, true
+		return known.signer
 	}
-	return signer{}, false
+	return signer{}
+}
+
+// isSecure reports whether the outside router at an address has LISP-SEC.
+func (r *registrants) isSecure(addr netip.Addr) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.outsiders[addr] != nil && r.outsiders[addr].secure
 }
 
 // saved returns the members that had registered with the previous process.

@@ -37,6 +37,7 @@ type Registrar struct {
 	endpoint    *Endpoint
 	credentials credentials
 	options     RegistrarOptions
+	questions   twinQuestions
 
 	mu      sync.Mutex
 	links   map[netip.Addr]*link
@@ -67,7 +68,7 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 	// The first period is cut at random, so that nodes started together drift apart.
 	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(RegisterInterval/4)), r.renew)
 	endpoint.handlers = append(endpoint.handlers, r.handle)
-	endpoint.clientKeys = append(endpoint.clientKeys, c.key)
+	endpoint.clientOf = append(endpoint.clientOf, c.domain)
 	return r
 }
 
@@ -176,26 +177,44 @@ func (r *Registrar) renew() {
 }
 
 func (r *Registrar) handle(p packet) bool {
-	m, isNotify := p.message.(*wire.MapNotify)
+	m, isNotify := p.Message.(*wire.MapNotify)
 	if !isNotify || m.Ack {
 		return false
 	}
-	scheme, genuine := r.credentials.key.Verify(p.raw, m.Auth, m.Sender)
+	who, genuine := verifyIn(r.credentials.domain, p, m.Auth, m.Sender)
 	if !genuine {
 		return false
 	}
-	r.endpoint.strangers.forget(p.from.Addr())
+	r.endpoint.strangers.forget(p.From.Addr())
 	records, found := splitNotes(m.Records)
-	if found.has(noteRestarted) {
-		ack := *m
-		ack.Ack = true
-		r.endpoint.sendEncoded(p.from, p.local)(r.credentials.key.SealNotify(ack, scheme))
+	if run, asked := found.number(noteRun); asked {
+		if run == uint64(r.endpoint.run) {
+			r.endpoint.acknowledge(who, *m, p)
+			r.displaced(m.Nonce, p.From.Addr(), found)
+		}
+		return true
 	}
-	contact, ours := r.notified(p.from, m.Nonce, records, found)
+	if found.has(noteRestarted) {
+		if r.endpoint.acknowledge(who, *m, p); !p.fresh { // our Ack may have been lost
+			r.endpoint.drop(dropReplay, p.From)
+			return true
+		}
+	}
+	contact, ours := r.notified(p.From, m.Nonce, records, found)
 	if contact.IsValid() && r.options.Contact != nil {
 		r.options.Contact(contact)
 	}
 	return ours
+}
+
+// displaced takes a server's word that a twin has registered in this node's place.
+func (r *Registrar) displaced(nonce uint64, server netip.Addr, found notes) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if l := r.links[server]; l != nil && r.questions.isNew(nonce, server) {
+		r.endpoint.noteTwinIn(found)
+		l.distrusted()
+	}
 }
 
 // notified takes in a genuine Map-Notify, and returns the server with which it

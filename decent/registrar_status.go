@@ -75,6 +75,8 @@ func (r *Registrar) Status() SystemStatus {
 
 func (l *link) problems(silent bool, refused []wire.EID) []Problem {
 	switch {
+	case l.twinned: // the endpoint reports it
+		return nil
 	case l.otherSystem != "":
 		return []Problem{{
 			Code:    "wrong-group",

@@ -2,6 +2,7 @@ package decent
 
 import (
 	"encoding/binary"
+	"fmt"
 	"net/netip"
 	"slices"
 	"time"
@@ -14,18 +15,8 @@ import (
 // maxLifetime caps what a registrant can ask for with the T bit.
 const maxLifetime = 7 * 24 * time.Hour
 
-// A signer is whoever made a Map-Register's MAC.
-type signer struct {
-	site   *Site // nil for the members' key
-	key    trust.Key
-	scheme trust.Scheme
-	keyID  uint8
-}
-
-func (s signer) seal(m wire.MapNotify) ([]byte, error) {
-	m.Auth.KeyID = s.keyID
-	return s.key.SealNotify(m, s.scheme)
-}
+// fewSites is how many keys are tried on a message that names none of its site's EIDs.
+const fewSites = 8
 
 // handleRegister is the Map-Server's side of RFC 9301 §5.6 and §8.2.
 func (s *Server) handleRegister(p packet, m *wire.MapRegister) bool {
@@ -33,50 +24,70 @@ func (s *Server) handleRegister(p packet, m *wire.MapRegister) bool {
 	if !genuine {
 		return false
 	}
-	s.endpoint.strangers.forget(p.from.Addr())
+	from := p.From.Addr()
+	s.endpoint.strangers.forget(from)
 	// §5 answers to the source port and §8.2 to 4342; only the first passes a NAT.
 	notify := func(records ...wire.Record) {
-		s.endpoint.sendEncoded(p.from, p.local)(who.seal(wire.MapNotify{Nonce: m.Nonce, Records: records}))
-	}
-	member := who.site == nil && claimsMembership(m.Sender.Site)
-	if own := s.membership.Load(); member && m.Sender.Site != own.siteID {
-		s.foreigners.add(p.from.Addr(), "")
-		s.endpoint.drop(dropOtherSystem, p.from)
-		notify(noteSystem.record([]byte(own.String())))
-		return true
+		s.endpoint.notify(who, wire.MapNotify{Nonce: m.Nonce, Records: records}, p.route())
 	}
 	records, found := splitNotes(m.Records)
-	withdraws := slices.ContainsFunc(records, func(rec wire.Record) bool { return rec.TTL == 0 })
-	verdict, demand := s.registrants.admit(who, m, found, p, withdraws)
-	if verdict == trust.Stale {
-		if demand == nil {
-			s.endpoint.drop(dropReplay, p.from)
-		} else {
-			// One of our own nodes meets the demand at once, and is forgotten below.
-			if !member {
-				s.unlisted.add(p.from.Addr(), "")
-			}
-			notify(*demand)
-		}
+	run, to := found.from()
+	member := who.site == nil && claimsMembership(m.Sender.Site)
+	switch own := s.membership.Load(); {
+	case member && m.Sender.Site != own.siteID:
+		s.foreigners.add(from, own.String())
+		s.endpoint.drop(dropOtherSystem, p.From)
+		notify(noteSystem.record([]byte(own.String())))
+		return true
+	case to != 0 && !s.endpoint.isAddressee(to):
+		s.endpoint.drop(dropReplay, p.From)
+		return true
+	case member && run != 0 && s.refuseTwin(p, m, who, found):
 		return true
 	}
-	s.unlisted.forget(p.from.Addr())
-	allowed := s.allowed(who, records, p.from)
-	if verdict == trust.Fresh {
-		s.apply(m, ownerOf(who, m, found, member, p.from.Addr()), who, allowed)
-		if member && s.role.Heard != nil {
-			s.foreigners.forget(p.from.Addr())
-			s.role.Heard(p.from.Addr(), found.has(noteHello))
+
+	renews := member && found.has(noteRenew)
+	a := s.registrants.admit(who, m, found, p, slices.ContainsFunc(records, func(rec wire.Record) bool { return rec.TTL == 0 }))
+	if a.verdict == trust.Stale && a.notes != nil {
+		// One of our own nodes meets the demand at once, and is forgotten below.
+		if !member {
+			s.unlisted.add(from, "")
 		}
-	} else {
-		s.endpoint.drop(dropReplay, p.from)
+		notify(a.notes...)
+		return true
+	}
+	if a.verdict != trust.Fresh {
+		if s.endpoint.drop(dropReplay, p.From); a.verdict == trust.Stale {
+			return true
+		}
+	}
+	s.unlisted.forget(from)
+
+	owner := ownerOf(who, m, found, member, from)
+	if renews {
+		records = s.renew(records, owner, m.Nonce, a.verdict == trust.Fresh)
+	} else if records = s.allowed(who, records, p); a.verdict == trust.Fresh {
+		s.apply(m, owner, who, records)
 	}
 	// What is missing from the Map-Notify was refused. Only our own nodes would
 	// understand an empty one.
-	if m.WantNotify && (len(allowed) > 0 || who.site == nil) {
-		notify(allowed...)
+	if m.WantNotify && (len(records) > 0 || who.site == nil) {
+		notify(append(bare(records), a.notes...)...)
+	}
+	if member && a.verdict == trust.Fresh {
+		s.heardFrom(m.Sender.XTR, incarnation{run, p.route()}, a.displaced, found.has(noteHello))
 	}
 	return true
+}
+
+func (s *Server) heardFrom(id wire.XTRID, current, displaced incarnation, hello bool) {
+	s.foreigners.forget(current.way.addr.Addr())
+	if displaced.run != 0 {
+		s.askForTwin(id, displaced, current)
+	}
+	if s.role.Heard != nil {
+		s.role.Heard(current.way.addr.Addr(), hello)
+	}
 }
 
 // authenticate finds the key that fits a Map-Register.
@@ -86,20 +97,20 @@ func (s *Server) authenticate(p packet, m *wire.MapRegister) (signer, bool) {
 		for _, site := range s.sitesFor(m.Records) {
 			scheme, ok := site.Key.Verify(p.raw, m.Auth, m.Sender)
 			if ok && (site.Legacy || scheme.Algorithm() != wire.AlgorithmSHA1) {
-				return signer{site, site.Key, scheme, m.Auth.KeyID}, true
+				return signer{site: site, key: site.Key.WithID(m.Auth.KeyID), scheme: scheme}, true
 			}
 		}
 	}
-	scheme, ok := s.config.Key.Verify(p.raw, m.Auth, m.Sender)
-	ok = ok && m.Sender != nil && (scheme.IsStandard() || scheme == s.config.Scheme)
-	return signer{nil, s.config.Key, scheme, m.Auth.KeyID}, ok
+	who, ok := verifyIn(s.config.Domain, p, m.Auth, m.Sender)
+	ok = ok && m.Sender != nil && (who.scheme.IsStandard() || who.scheme == s.config.Scheme)
+	// In a community, a node can speak only under the xTR-ID that its key gives.
+	return who, ok && (s.config.Domain.Community() == nil || m.Sender.XTR == p.Sender.ID && claimsMembership(m.Sender.Site))
 }
 
 // sitesFor returns the sites that may register any of these records. If there
 // are none it returns a few others, so that a small server can tell a wrong EID
 // from a wrong key without a large one trying every key on junk.
 func (s *Server) sitesFor(records []wire.Record) []*Site {
-	const few = 8
 	var candidates []*Site
 	for _, rec := range records {
 		for _, sites := range s.space.Covering(rec.EID) {
@@ -110,28 +121,44 @@ func (s *Server) sitesFor(records []wire.Record) []*Site {
 			}
 		}
 	}
-	for i := range min(few, len(s.config.Sites)) {
-		if site := &s.config.Sites[i]; !slices.Contains(candidates, site) {
+	for i := range s.config.Sites {
+		if site := &s.config.Sites[i]; (i < fewSites || site.Registrar) && !slices.Contains(candidates, site) {
 			candidates = append(candidates, site)
 		}
 	}
 	return candidates
 }
 
-// allowed returns the records that their signer may register.
-func (s *Server) allowed(who signer, records []wire.Record, from netip.AddrPort) []wire.Record {
-	return slices.DeleteFunc(records, func(rec wire.Record) bool {
+// allowed returns the records that their signer may register, as they are to be stored.
+func (s *Server) allowed(who signer, records []wire.Record, p packet) (allowed []wire.Record) {
+	for _, rec := range records {
 		// A member passes records on, and a Map-Register cannot be split.
-		if s.mayRegister(who.site, rec.EID) && (!s.isMember() || rec.Size() <= recordRoom) {
-			return false
+		if !s.mayRegister(who.site, rec) || s.isMember() && rec.Size() > recordRoom {
+			s.refused.add(p.From.Addr(), rec.EID.String())
+			s.endpoint.drop(dropForbiddenEID, p.From)
+			continue
 		}
-		s.refused.add(from.Addr(), rec.EID.String())
-		s.endpoint.drop(dropForbiddenEID, from)
-		return true
-	})
+		var err error
+		if who.domain.Community() != nil {
+			rec, err = s.granted(rec, p.Sender.Member)
+		} else {
+			rec = rec.Bare()
+		}
+		if err != nil {
+			s.ungranted.add(p.From.Addr(), fmt.Sprintf("%q and tries to register %v", p.Sender.Member.Name, rec.EID))
+			s.endpoint.drop(dropUngranted, p.From)
+			continue
+		}
+		allowed = append(allowed, rec)
+	}
+	return allowed
 }
 
-func (s *Server) mayRegister(site *Site, eid wire.EID) bool {
+func (s *Server) mayRegister(site *Site, rec wire.Record) bool {
+	eid := rec.EID
+	if community := s.config.Domain.Community(); community != nil && site != nil && trust.IsHashEID(eid) {
+		return site.Registrar && (rec.TTL == 0 || trust.IsHashRecord(rec, community.CryptoPrefix()))
+	}
 	if eid.Kind() == wire.KindNone || eid.Instance() == wire.ControlInstance {
 		return false
 	}
@@ -177,7 +204,11 @@ func (s *Server) apply(m *wire.MapRegister, owner store.Owner, who signer, recor
 		if m.UseTTL {
 			lifetime = min(rec.TTL.Duration(), maxLifetime)
 		}
-		s.store.Put(stored(store.Registration{Record: rec, Owner: owner, Proxy: m.ProxyReply, Merge: m.Merge, Nonce: nonce}), lifetime)
+		reg := store.Registration{Record: rec, Owner: owner, Proxy: m.ProxyReply || trust.IsHashEID(rec.EID), Merge: m.Merge, Nonce: nonce}
+		if who.domain.Community() != nil { // or one member could hide a whole group
+			reg.Proxy, reg.Merge = true, reg.Merge || rec.EID.AsGroup().Kind() == wire.KindGroup
+		}
+		s.store.Put(stored(reg), lifetime)
 	}
 }
 
@@ -191,6 +222,9 @@ func (s *Server) Hold(reg store.Registration) {
 	case reg.Record.TTL == 0:
 		s.store.Withdraw(reg.Record.EID, reg.Owner, 0)
 	default:
+		if community := s.config.Domain.Community(); community != nil {
+			reg.Record, _ = s.granted(reg.Record, community.Self()) // what others will refuse still holds here
+		}
 		s.store.Put(stored(reg), forever)
 	}
 }
@@ -226,11 +260,13 @@ func shareable(eid wire.EID) bool {
 // announceRestart asks those who were registered before this process started to
 // register again now, and not at their next period.
 func (s *Server) announceRestart() {
+	if s.config.Domain == nil {
+		return
+	}
 	for id, way := range s.registrants.saved() {
 		cookie := s.registrants.challenger.Cookie(id)
-		who := signer{key: s.config.Key, scheme: s.config.Scheme}
 		nonce := binary.BigEndian.Uint64(cookie[:])
-		s.notifier.deliver(way.local, []netip.AddrPort{way.addr}, who, nonce, []wire.Record{noteRestarted.record(cookie[:])}, func(bool) {
+		s.notifier.deliver(way.local, []netip.AddrPort{way.addr}, s.members(), nonce, []wire.Record{noteRestarted.record(cookie[:])}, func(bool) {
 			s.registrants.unsaveIfAbsent(id)
 		})
 	}

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
@@ -47,6 +48,7 @@ type attempt struct {
 	eid      wire.EID
 	server   netip.Addr
 	detour   int
+	otk      *trust.OTK // if it has LISP-SEC
 	assembly assembly
 	answers  chan<- Answer
 }
@@ -120,9 +122,13 @@ func (s *search) ask(server netip.Addr, round int, subscribe bool) {
 	s.nonces = append(s.nonces, nonce)
 	s.mu.Lock()
 	detour := s.detours[server] + round
-	s.attempts[nonce] = &attempt{eid: s.eid, server: server, detour: detour, answers: s.answers}
+	a := &attempt{eid: s.eid, server: server, detour: detour, answers: s.answers}
+	if s.credentials.secure {
+		a.otk = trust.NewOTK()
+	}
+	s.attempts[nonce] = a
 	s.mu.Unlock()
-	s.send(s.endpoint.SourceFor(server, detour), server, nonce, wire.Query{EID: s.eid, Subscribe: subscribe})
+	s.send(s.endpoint.SourceFor(server, detour), server, nonce, a.otk, wire.Query{EID: s.eid, Subscribe: subscribe})
 }
 
 // await collects answers until enough says so or the time is up. It reports
@@ -196,12 +202,16 @@ func (q *Requester) suspect(server netip.Addr) bool {
 	return already
 }
 
-func (q *Requester) send(source, server netip.Addr, nonce uint64, query wire.Query) {
+func (q *Requester) send(source, server netip.Addr, nonce uint64, otk *trust.OTK, query wire.Query) {
 	m := wire.MapRequest{Nonce: nonce, Queries: []wire.Query{query}}
 	if q.credentials.server != nil || q.subscribes {
 		m.Sender = &wire.Sender{XTR: q.endpoint.id, Site: q.credentials.siteID()}
 	}
-	q.endpoint.Send(q.endpoint.Encapsulate(m, source), controlPort(server), source)
+	ecm := q.endpoint.Encapsulate(m, source)
+	if otk != nil {
+		ecm.Security = otk.Wrap(q.credentials.domain.Key(), nonce)
+	}
+	q.endpoint.Ask(q.credentials.domain, ecm, controlPort(server), source)
 }
 
 // Encapsulate returns the ECM for a Map-Request with one query that this node sends
@@ -221,7 +231,7 @@ func (e *Endpoint) Encapsulate(m wire.MapRequest, source netip.Addr) *wire.Encap
 }
 
 func (q *Requester) handle(p packet) bool {
-	switch m := p.message.(type) {
+	switch m := p.Message.(type) {
 	case *wire.MapReply:
 		q.mu.Lock()
 		defer q.mu.Unlock()
@@ -230,8 +240,11 @@ func (q *Requester) handle(p packet) bool {
 		if a == nil || m.Probe {
 			return false
 		}
-		if records, whole := a.assembly.add(m.Nonce, m.Records); whole {
-			q.conclude(m.Nonce, records, p.from)
+		records, genuine := q.verifyReply(p, m, a)
+		if !genuine {
+			q.endpoint.drop(dropNotProtected, p.From)
+		} else if records, whole := a.assembly.add(m.Nonce, records); whole {
+			q.conclude(m.Nonce, records, p.From)
 		}
 		return true
 	case *wire.MapNotify:
@@ -241,9 +254,40 @@ func (q *Requester) handle(p packet) bool {
 	}
 }
 
+// verifyReply returns as much of a reply as its server has vouched for.
+func (q *Requester) verifyReply(p packet, m *wire.MapReply, a *attempt) ([]wire.Record, bool) {
+	domain := q.credentials.domain
+	if a.otk == nil {
+		return m.Records, true
+	}
+	auth, err := a.otk.Verify(p.raw, m)
+	return authorized(m.Records, auth), err == nil && (domain.Community() == nil || p.sealedIn(domain))
+}
+
+// proven returns a record as its owners have signed it. Outside a community, any is.
+func (q *Requester) proven(rec wire.Record, server netip.AddrPort) (wire.Record, bool) {
+	community := q.credentials.domain.Community()
+	if community == nil {
+		return rec.Bare(), true
+	}
+	checked, err := community.Check(rec)
+	if err != nil {
+		q.endpoint.forgers.add(server.Addr(), rec.EID.String())
+		q.endpoint.drop(dropForged, server)
+	}
+	return checked, err == nil
+}
+
 // conclude ends an attempt with the records that answer it.
 func (q *Requester) conclude(nonce uint64, records []wire.Record, from netip.AddrPort) (Answer, bool) {
 	a := q.attempts[nonce]
+	records = slices.Clone(records)
+	for i := range records {
+		var ok bool
+		if records[i], ok = q.proven(records[i], from); !ok {
+			return Answer{}, false
+		}
+	}
 	answer, found := AnswerFrom(a.eid, records)
 	if !found {
 		if len(records) != 1 || !records[0].Negative() {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent/store"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
@@ -17,6 +18,10 @@ type ResponderConfig struct {
 	EIDs []wire.EID
 	// Forwarded has it answer the requests that a Map-Server passes on, too.
 	Forwarded bool
+	// Provider is the domain under whose key a Map-Server passes on LISP-SEC data.
+	Provider *trust.Domain
+	// Unsealed reports whether a request without a seal may be answered or heeded.
+	Unsealed func(from netip.Addr, forwarded bool) bool
 	// Rate limits the requests of each source in a second; 0 does not.
 	Rate int
 	// EchoNonce tells others that the data plane echoes nonces.
@@ -50,7 +55,7 @@ func NewResponder(endpoint *Endpoint, config ResponderConfig) *Responder {
 }
 
 // Solicit asks an ITR to look these EIDs up again, unless it was asked just now.
-func (r *Responder) Solicit(from, itr netip.Addr, eids ...wire.EID) {
+func (r *Responder) Solicit(domain *trust.Domain, from, itr netip.Addr, eids ...wire.EID) {
 	if !r.smrs.allow(itr) {
 		return
 	}
@@ -59,12 +64,12 @@ func (r *Responder) Solicit(from, itr netip.Addr, eids ...wire.EID) {
 			SMR: true, DontReply: true, Nonce: random64(), SourceEID: eid.Address(),
 			ITRRLOCs: []wire.Address{wire.IP{Addr: from}}, Queries: []wire.Query{{EID: eid}},
 		}
-		r.endpoint.sendEncoded(controlPort(itr), from)(m.AppendBinary(nil))
+		r.endpoint.Ask(domain, &m, controlPort(itr), from)
 	}
 }
 
 func (r *Responder) handle(p packet) bool {
-	m, port := p.message, p.from.Port()
+	m, port := p.Message, p.From.Port()
 	ecm, encapsulated := m.(*wire.Encapsulated)
 	if encapsulated && r.config.Forwarded && !ecm.DDT {
 		m, _ = wire.Decode(ecm.Inner.Payload) // the server counts what is wrong with it
@@ -79,8 +84,16 @@ func (r *Responder) handle(p packet) bool {
 	switch {
 	case len(records) == 0 && !asked.SMR:
 		return false
-	case !r.requests.allow(p.from.Addr()):
-		r.endpoint.drop(dropLookupRate, p.from)
+	case p.Sender == nil && !r.config.Unsealed(p.From.Addr(), encapsulated):
+		if encapsulated { // the server may know its sender
+			return false
+		}
+		r.endpoint.refuse(p, dropLookupDenied)
+		return true
+	case !req.unlock(r.config.Provider.Key()):
+		return false
+	case !r.requests.allow(p.From.Addr()):
+		r.endpoint.drop(dropLookupRate, p.From)
 		return true
 	case asked.SMR:
 		r.solicited(asked)
@@ -88,7 +101,7 @@ func (r *Responder) handle(p packet) bool {
 	switch {
 	case asked.DontReply || asked.SMR && !asked.Probe:
 	case len(req.replyTo) == 0:
-		r.endpoint.drop(dropNoReplyPath, p.from)
+		r.endpoint.drop(dropNoReplyPath, p.From)
 	default:
 		r.endpoint.reply(req, wire.MapReply{EchoNonce: r.config.EchoNonce, Records: records})
 	}
@@ -110,11 +123,11 @@ func (r *Responder) solicited(m *wire.MapRequest) {
 // recordsFor returns each query's best match with all inside it (RFC 9301 §5.5).
 func (r *Responder) recordsFor(req request) []wire.Record {
 	var records []wire.Record
-	for _, q := range req.Queries {
+	for _, q := range req.query.Queries {
 		best, found := r.database.Match(q.EID)
 		if !found {
 			// A probe asks about the locator, which for a proxy has no EID behind it.
-			if req.Probe && q.EID.Kind() != wire.KindNone {
+			if req.query.Probe && q.EID.Kind() != wire.KindNone {
 				records = append(records, wire.Record{EID: q.EID, Action: wire.SendMapRequest})
 			}
 			continue
@@ -123,7 +136,7 @@ func (r *Responder) recordsFor(req request) []wire.Record {
 			rec := r.endpoint.Registration(eid).Record
 			for i, locator := range rec.Locators {
 				probed, _ := locator.Address.(wire.IP)
-				rec.Locators[i].Probed = req.Probe && probed.IsValid() && probed.Addr == req.local
+				rec.Locators[i].Probed = req.query.Probe && probed.IsValid() && probed.Addr == req.Local
 			}
 			records = append(records, rec)
 		}

@@ -2,9 +2,6 @@ package decent
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/binary"
-	"fmt"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -23,22 +20,28 @@ type Site struct {
 	Name string
 	Key  trust.Key
 	EIDs []wire.EID // it may register these, and anything inside them
-	// Legacy allows the habits of RFC 6830: SHA-1, and nonces in any order.
+	// Legacy allows the habits of RFC 6830: SHA-1, nonces in any order, and no encryption.
 	Legacy bool
+	// Registrar lets it register any public key under its Hash-EID (RFC 9962 §4.3).
+	Registrar bool
 }
 
 // ServerConfig is the policy of a [Server].
 type ServerConfig struct {
-	// Key is the members' shared key; with none, there are no members.
-	Key trust.Key
+	// Domain is the members'; if it is nil, there are none.
+	Domain *trust.Domain
+	// Guests may look up under their seals: the domains of sites and of linked networks.
+	Guests []*trust.Domain
 	// Scheme is what this node sends to other members. It accepts both that and
 	// the standard one.
 	Scheme trust.Scheme
 	// Overlay is the IP prefixes that members may register; any, if it is empty.
 	Overlay []wire.EID
 	Sites   []Site
-	// LookupsFrom, unless it is empty, is the only sources besides members and
-	// sites whose look-ups are answered.
+	// Gateway steers all traffic between the sites and other nodes through this one.
+	Gateway bool
+	// LookupsFrom is the only sources besides members, guests and sites whose
+	// look-ups are answered.
 	LookupsFrom []netip.Prefix
 	// LookupRate limits the look-ups of each source in a second; 0 does not.
 	LookupRate int
@@ -79,7 +82,7 @@ type Server struct {
 	resolving   singleflight.Group
 	resolverCap chan struct{}
 
-	refused, foreigners, unlisted sightings
+	refused, ungranted, foreigners, unlisted, twins sightings
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc
@@ -123,6 +126,9 @@ func (s *Server) Serve(role Role) {
 	s.role = role
 	s.store.Watch(s.carry)
 	s.announceRestart()
+	if s.config.Domain.Community() != nil {
+		s.endpoint.OnRevocation(s.expelRevoked)
+	}
 }
 
 // Close ends the server's work. Close its system, then its endpoint, first.
@@ -149,7 +155,7 @@ func (s *Server) Section(name string) string {
 }
 
 func (s *Server) handle(p packet) bool {
-	switch m := p.message.(type) {
+	switch m := p.Message.(type) {
 	case *wire.MapRegister:
 		return s.handleRegister(p, m)
 	case *wire.MapNotify:
@@ -159,52 +165,4 @@ func (s *Server) handle(p packet) bool {
 	default:
 		return false
 	}
-}
-
-// carry passes an outside router's registration into the mapping system, as one
-// of this node's own.
-func (s *Server) carry(change store.Change) {
-	if !change.Owner.Outside {
-		return
-	}
-	reg := change.Registration
-	sum := sha256.Sum256(fmt.Appendf(nil, "%v %d %s", reg.Owner.XTR, reg.Owner.Origin, reg.Owner.Site))
-	reg.Owner, reg.Nonce = store.Owner{Origin: binary.BigEndian.Uint64(sum[:]) | 1}, 0
-	if !s.isMember() { // a provider sees one owner, so it gets what they add up to
-		mapping, found := s.store.Get(reg.Record.EID)
-		if reg.Owner.Origin, change.Removed = 1, !found; found {
-			reg.Record, reg.Proxy = mapping.Record, mapping.Proxy
-		}
-	}
-	if change.Removed {
-		reg = Withdrawal(reg)
-	}
-	s.role.System.Register(reg)
-}
-
-// Problems reports the registrations that the server has lately turned away.
-func (s *Server) Problems() []Problem {
-	var problems []Problem
-	for addr, eid := range s.refused.recent() {
-		problems = append(problems, Problem{
-			Code:    "eid-not-allowed",
-			Message: fmt.Sprintf("%v tries to register %s, which it may not", addr, eid),
-			Fix:     "correct its EIDs, or add the prefix to overlay (for a member) or to its [[site]]",
-		})
-	}
-	for addr := range s.unlisted.recent() {
-		problems = append(problems, Problem{
-			Code:    "not-a-site",
-			Message: fmt.Sprintf("%v has this network's key, but does not answer a member's challenge, so its registrations are ignored", addr),
-			Fix:     "list that router as a [[site]] with legacy = true",
-		})
-	}
-	for addr := range s.foreigners.recent() {
-		problems = append(problems, Problem{
-			Code:    "wrong-group",
-			Message: fmt.Sprintf("%v has this network's key, but a different group or kind of mapping system than %s", addr, s.membership.Load()),
-			Fix:     "give both nodes the same [push] group, or the same [pull] section",
-		})
-	}
-	return problems
 }

@@ -48,25 +48,23 @@ func (q *Requester) announce(changes []wire.Record) {
 }
 
 func (q *Requester) handlePublication(p packet, m *wire.MapNotify) bool {
-	scheme, genuine := q.credentials.key.Verify(p.raw, m.Auth, m.Sender)
+	who, genuine := verifyIn(q.credentials.domain, p, m.Auth, m.Sender)
 	if !genuine {
 		return false
 	}
-	changes, ack, ours := q.receive(m, p.from)
+	changes, ack, ours := q.receive(m, p)
 	if ack {
-		answer := *m
-		answer.Ack = true
-		q.endpoint.sendEncoded(p.from, p.local)(q.credentials.key.SealNotify(answer, scheme))
+		q.endpoint.acknowledge(who, *m, p)
 	}
 	q.announce(changes)
 	return ours
 }
 
 // receive sorts a genuine Map-Notify into confirmation, publication and repeat.
-func (q *Requester) receive(m *wire.MapNotify, from netip.AddrPort) (changes []wire.Record, ack, ours bool) {
+func (q *Requester) receive(m *wire.MapNotify, p packet) (changes []wire.Record, ack, ours bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	run := m.Nonce / feedSpan
+	run, from := m.Nonce/feedSpan, p.From
 	if a := q.attempts[m.Nonce]; a != nil {
 		records, whole := a.assembly.add(m.Nonce, m.Records)
 		if !whole {
@@ -79,7 +77,9 @@ func (q *Requester) receive(m *wire.MapNotify, from netip.AddrPort) (changes []w
 		return nil, found, true
 	}
 	if _, found := splitNotes(m.Records); found.has(noteRestarted) {
-		q.abandon(from.Addr())
+		if p.fresh {
+			q.abandon(from.Addr())
+		}
 		return nil, false, false // the registrar acknowledges it
 	}
 	f := q.subscriptions[run]
@@ -100,9 +100,14 @@ func (q *Requester) receive(m *wire.MapNotify, from netip.AddrPort) (changes []w
 		f.last = m.Nonce
 	}
 	for _, rec := range records {
-		if rec.EID.Overlaps(f.eid) {
-			changes = append(changes, rec)
+		if !rec.EID.Overlaps(f.eid) {
+			continue
 		}
+		checked, ok := q.proven(rec, from)
+		if !ok { // so that it is asked for, perhaps elsewhere
+			checked = wire.Record{EID: rec.EID}
+		}
+		changes = append(changes, checked)
 	}
 	return changes, whole, true
 }

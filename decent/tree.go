@@ -2,7 +2,6 @@ package decent
 
 import (
 	"context"
-	"net/netip"
 
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
@@ -29,16 +28,19 @@ type Request struct {
 
 	server  *Server
 	request request
+	asker   asker
 }
 
-func (s *Server) toTree(r request, eid wire.EID, handle func(context.Context, *Request)) {
+func (s *Server) toTree(r request, a asker, eid wire.EID, handle func(context.Context, *Request)) {
 	s.later(r, func() {
-		handle(s.ctx, &Request{EID: eid, Nonce: r.Nonce, ECM: r.message.(*wire.Encapsulated), server: s, request: r})
+		handle(s.ctx, &Request{EID: eid, Nonce: r.query.Nonce, ECM: r.Message.(*wire.Encapsulated), server: s, request: r, asker: a})
 	})
 }
 
 // Respond sends a message to whoever sent the ECM.
-func (r *Request) Respond(m wire.Message) { r.server.endpoint.Send(m, r.request.from, r.request.local) }
+func (r *Request) Respond(m wire.Message) {
+	r.server.endpoint.sendEncoded(r.request.From, r.request.Local)(m.AppendBinary(nil))
+}
 
 // Reply sends the ITR an answer.
 func (r *Request) Reply(answer Answer) {
@@ -46,7 +48,7 @@ func (r *Request) Reply(answer Answer) {
 	for i := range records {
 		records[i] = relayed(records[i], false)
 	}
-	r.server.endpoint.reply(r.request, wire.MapReply{Records: records})
+	r.server.reply(r.request, r.asker, records)
 }
 
 // Serve looks the EID up in the server's own mapping system, no wider than the
@@ -56,7 +58,7 @@ func (r *Request) Reply(answer Answer) {
 func (r *Request) Serve(ctx context.Context, minBits int) (wire.Record, error) {
 	s := r.server
 	local := s.lookup(r.EID)
-	if local.Provisional() {
+	if local.Provisional() || !local.proxy && r.request.Sender != nil { // an ETR could not seal its answer
 		answer, err := s.role.System.Resolve(ctx, r.EID)
 		if err != nil {
 			return wire.Record{}, err
@@ -75,15 +77,4 @@ func (r *Request) Serve(ctx context.Context, minBits int) (wire.Record, error) {
 		s.forward(onward, answer.Record)
 	}
 	return answer.Record, nil
-}
-
-// Intercept shows f each control message that no earlier handler wanted, until f
-// reports that it was meant for it. f must not block. Call it before the endpoint starts.
-func (e *Endpoint) Intercept(f func(m wire.Message, from netip.AddrPort) bool) {
-	e.handlers = append(e.handlers, func(p packet) bool { return f(p.message, p.from) })
-}
-
-// Send sends a control message, from the RLOC local if that can reach the address.
-func (e *Endpoint) Send(m wire.Message, to netip.AddrPort, local netip.Addr) {
-	e.sendEncoded(to, local)(m.AppendBinary(nil))
 }

@@ -249,8 +249,11 @@ func (r *roster) adopt(p *peer, addrs []netip.Addr) {
 		}
 	}
 	for _, addr := range addrs {
-		if twin := r.peers[addr]; twin != nil && twin != p {
-			r.forget(twin)
+		if other := r.peers[addr]; other != nil && other != p {
+			if other.member() { // or one member could cut this node off from another
+				continue
+			}
+			r.forget(other)
 		}
 		r.peers[addr] = p
 	}

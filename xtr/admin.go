@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/admin"
 )
@@ -14,6 +15,7 @@ const (
 	statusRoute = "/v1/status"
 	lookupRoute = "/v1/lookup"
 	traceRoute  = "/v1/trace"
+	revokeRoute = "/v1/revoke"
 )
 
 func (n *Node) serveAdmin() error {
@@ -24,6 +26,13 @@ func (n *Node) serveAdmin() error {
 	routes.Handle("GET "+statusRoute, admin.JSON(func(*http.Request) (Status, error) { return n.Status(), nil }))
 	routes.Handle("GET "+lookupRoute, aboutEID(n.Lookup))
 	routes.Handle("GET "+traceRoute, aboutEID(func(ctx context.Context, eid wire.EID) (TraceResult, error) { return n.Trace(ctx, eid), nil }))
+	routes.Handle("POST "+revokeRoute, admin.JSON(func(r *http.Request) (done struct{}, err error) {
+		revocation, err := trust.ParseRevocation(r.URL.Query().Get("revocation"))
+		if err != nil {
+			return done, admin.BadRequest{Err: err}
+		}
+		return done, n.Revoke(revocation)
+	}))
 	stop, err := admin.Serve(n.config.StateDir, routes)
 	if err == nil {
 		n.undo = append(n.undo, stop)
@@ -52,6 +61,12 @@ func (c Client) Status(ctx context.Context) (Status, error) {
 // Lookup is [Node.Lookup].
 func (c Client) Lookup(ctx context.Context, eid wire.EID) (LookupResult, error) {
 	return admin.Get[LookupResult](ctx, c.StateDir, lookupRoute+"?eid="+url.QueryEscape(eid.String()))
+}
+
+// Revoke is [Node.Revoke].
+func (c Client) Revoke(ctx context.Context, revocation trust.Revocation) error {
+	_, err := admin.Do[struct{}](ctx, http.MethodPost, c.StateDir, revokeRoute+"?revocation="+url.QueryEscape(revocation.String()))
+	return err
 }
 
 // Trace is [Node.Trace].

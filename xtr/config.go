@@ -19,12 +19,16 @@ import (
 type Config struct {
 	Name        string
 	Key         trust.Key
+	KeyID       int
 	StateDir    string
 	RLOCs       []netip.Addr
 	EIDs        []wire.EID
 	Overlay     []wire.EID
 	LookupsFrom []netip.Prefix
 	LookupRate  int // 0 is no limit
+
+	AcceptedKeys []AcceptedKeyConfig
+	Community    *CommunityConfig
 
 	Locators  []LocatorConfig
 	Tunnel    TunnelConfig
@@ -41,6 +45,8 @@ type Config struct {
 	DDT *DDTConfig
 
 	Sites []decent.Site
+
+	exposed []string // the keys whose secrets are in files that other users can read
 }
 
 // NoDevice is the device of a node that is only part of the mapping system.
@@ -55,12 +61,40 @@ const (
 	EncryptionOff      Encryption = "off"
 )
 
+// Cipher is the cipher that a node prefers.
+type Cipher string
+
+// The values of Cipher.
+const (
+	CipherAuto             Cipher = "auto"
+	CipherAESGCM           Cipher = "aes-gcm"
+	CipherChaCha20Poly1305 Cipher = "chacha20-poly1305"
+)
+
+// AcceptedKeyConfig is a section [[accepted-key]]: a key that the network is changing to or from.
+type AcceptedKeyConfig struct {
+	Key   trust.Key
+	KeyID int
+}
+
+// networkKeys returns the key to send under, and the others.
+func (c *Config) networkKeys() (current trust.Key, others []trust.Key) {
+	for _, accepted := range c.AcceptedKeys {
+		others = append(others, accepted.Key.WithID(uint8(accepted.KeyID)))
+	}
+	return c.Key.WithID(uint8(c.KeyID)), others
+}
+
 // TunnelConfig is the section [tunnel].
 type TunnelConfig struct {
-	Device     string
-	Encryption Encryption
-	MTU        int
-	NoOffload  bool
+	Device        string
+	Encryption    Encryption
+	Cleartext     []netip.Prefix
+	Cipher        Cipher
+	RekeyInterval time.Duration
+	RekeyPackets  int
+	MTU           int
+	NoOffload     bool
 
 	ProbeInterval   time.Duration
 	MapCacheSize    int
@@ -147,7 +181,9 @@ type ProviderConfig struct {
 	MapServers   []netip.Addr
 	MapResolvers []netip.Addr
 	Key          trust.Key
+	KeyID        int
 	Auth         trust.Scheme
+	LISPSec      bool
 	NoProxyReply bool
 	Subscribe    bool
 }
@@ -162,6 +198,8 @@ const (
 	// defaultProbeInterval finds a dead path in about a second.
 	defaultProbeInterval = 400 * time.Millisecond
 	minProbeInterval     = 100 * time.Millisecond
+	defaultRekeyInterval = 2 * time.Minute
+	defaultRekeyPackets  = 1 << 28
 	defaultMapCacheSize  = 250_000
 	defaultReplicas      = 2
 	defaultDNSRefresh    = 30 * time.Second
@@ -178,6 +216,9 @@ func (c Config) withDefaults() Config {
 	c.StateDir = cmp.Or(c.StateDir, defaultStateDir)
 	c.Tunnel.Device = cmp.Or(c.Tunnel.Device, defaultDevice)
 	c.Tunnel.Encryption = cmp.Or(c.Tunnel.Encryption, EncryptionRequired)
+	c.Tunnel.Cipher = cmp.Or(c.Tunnel.Cipher, CipherAuto)
+	c.Tunnel.RekeyInterval = cmp.Or(c.Tunnel.RekeyInterval, defaultRekeyInterval)
+	c.Tunnel.RekeyPackets = cmp.Or(c.Tunnel.RekeyPackets, defaultRekeyPackets)
 	c.Tunnel.MTU = cmp.Or(c.Tunnel.MTU, defaultMTU)
 	c.Tunnel.ProbeInterval = cmp.Or(c.Tunnel.ProbeInterval, defaultProbeInterval)
 	c.Tunnel.MapCacheSize = cmp.Or(c.Tunnel.MapCacheSize, defaultMapCacheSize)

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/lisp-decent/lisp-decent/decent/ddt"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tomlfile"
 )
@@ -25,6 +26,17 @@ type DDTConfig struct {
 	Complete                  bool
 	KeyFiles, RevokedKeyFiles []string
 	Delegations               []DelegationConfig
+	Links                     []LinkConfig
+}
+
+// LinkConfig is a section [[ddt.link]]: another network, and the key that both have for it.
+type LinkConfig struct {
+	EIDs []wire.EID
+	Key  trust.Key
+}
+
+func (l *LinkConfig) settings() []setting {
+	return []setting{list("eids", &l.EIDs, wire.ParseEID), secret(&l.Key)}
 }
 
 // DelegationConfig is a section [[ddt.delegation]].
@@ -45,6 +57,7 @@ func (d *DDTConfig) settings() []setting {
 		pathList("key-files", &d.KeyFiles),
 		pathList("revoked-key-files", &d.RevokedKeyFiles),
 		sections("ddt.delegation", &d.Delegations, DelegationConfig{}, (*DelegationConfig).settings),
+		sections("ddt.link", &d.Links, LinkConfig{}, (*LinkConfig).settings),
 	}
 }
 
@@ -73,6 +86,14 @@ func (v validator) ddt(d *DDTConfig) {
 	v.require(len(d.Roots) > 0 || len(d.Resolve)+len(d.TrustAnchors) == 0, "ddt.roots", `it is missing; write where look-ups start, as in roots = ["192.0.2.9"]`)
 	v.require(len(d.Roots) == 0 || len(d.Resolve) > 0 || v.System() == SystemDDT, "ddt.resolve",
 		`it is missing; list the other networks' prefixes that this one may talk to, as in resolve = ["10.88.0.0/16"]`)
+	for i, link := range d.Links {
+		path := tomlfile.Element("ddt.link", i) + ".eids"
+		v.require(len(link.EIDs) > 0, path, `list the other network's prefixes, as in eids = ["10.88.0.0/16"]`)
+		v.unicastPrefixes(path, link.EIDs)
+		for _, eid := range link.EIDs {
+			v.require(v.System() == SystemDDT || !slices.ContainsFunc(v.Overlay, eid.Overlaps), path, fmt.Sprintf("%v overlaps this network's overlay; write only the other's prefixes", eid))
+		}
+	}
 	for i, delegation := range d.Delegations {
 		path, nodes := tomlfile.Element("ddt.delegation", i), slices.Concat(delegation.Nodes, delegation.MapServers)
 		v.require(delegation.Prefix.Kind() == wire.KindIP, path+".prefix", `write a unicast prefix, such as "2001:db8:100::/40"`)
@@ -93,6 +114,11 @@ func (v validator) ddt(d *DDTConfig) {
 }
 
 func (v validator) ddtKeys(d *DDTConfig) {
+	for i, link := range d.Links {
+		path := tomlfile.Element("ddt.link", i) + ".key"
+		v.memberKey(path, link.Key)
+		v.require(link.Key.IsZero() || !link.Key.Equal(v.Key), path, "it would make the other network's nodes members; write a key that differs from this network's")
+	}
 	for path, files := range map[string][]string{"ddt.key-files": d.KeyFiles, "ddt.revoked-key-files": d.RevokedKeyFiles} {
 		v.require(len(files) <= maxKeysAndSignatures, path, fmt.Sprintf("list %d at most", maxKeysAndSignatures))
 		if _, err := readDDTKeys(files); err != nil {

@@ -1,10 +1,13 @@
 package xtr
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
+	"slices"
 	"strings"
 
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tomlfile"
@@ -35,7 +38,12 @@ func load(path string, skipSecrets bool) (Config, error) {
 		return Config{}, err
 	}
 	c := Config{LookupRate: defaultLookupRate}
-	source{top, dir, skipSecrets}.readAll(c.settings())
+	holdsSecret := func(key, file string) {
+		if info, err := os.Stat(cmp.Or(file, path)); err == nil && info.Mode()&0o077 != 0 && runtime.GOOS != "windows" && !slices.Contains(c.exposed, key) {
+			c.exposed = append(c.exposed, key)
+		}
+	}
+	source{top, dir, skipSecrets, holdsSecret}.readAll(c.settings())
 	// A value that could not be read would make the checks that follow mislead.
 	if err := doc.Err(); err != nil {
 		return Config{}, err

@@ -15,12 +15,15 @@ func (c *Config) settings() []setting {
 	return []setting{
 		text("name", &c.Name),
 		secret(&c.Key),
+		number("key-id", &c.KeyID),
 		path("state-dir", &c.StateDir),
 		list("rlocs", &c.RLOCs, parseAddr),
 		list("eids", &c.EIDs, wire.ParseEID),
 		list("overlay", &c.Overlay, wire.ParseEID),
 		list("lookups-from", &c.LookupsFrom, parsePrefix),
 		number("lookup-rate", &c.LookupRate),
+		sections("accepted-key", &c.AcceptedKeys, AcceptedKeyConfig{}, (*AcceptedKeyConfig).settings),
+		optionalSection("community", &c.Community, (*CommunityConfig).settings),
 		sections("locator", &c.Locators, LocatorConfig{Priority: int(decent.DefaultPreference.Priority), Weight: int(decent.DefaultPreference.Weight)}, (*LocatorConfig).settings),
 		section("tunnel", &c.Tunnel, (*TunnelConfig).settings),
 		sections("instance", &c.Instances, InstanceConfig{}, (*InstanceConfig).settings),
@@ -38,6 +41,10 @@ func (t *TunnelConfig) settings() []setting {
 	return []setting{
 		text("device", &t.Device),
 		word("encryption", &t.Encryption),
+		list("cleartext", &t.Cleartext, parsePrefix),
+		word("cipher", &t.Cipher),
+		value("rekey-interval", &t.RekeyInterval, durationFrom(time.Second)),
+		positive("rekey-packets", &t.RekeyPackets),
 		positive("mtu", &t.MTU),
 		onByDefault("offload", &t.NoOffload),
 		value("probe-interval", &t.ProbeInterval, durationFrom(minProbeInterval)),
@@ -49,6 +56,10 @@ func (t *TunnelConfig) settings() []setting {
 		boolean("gleaning", &t.Gleaning),
 		number("map-version", &t.MapVersion),
 	}
+}
+
+func (a *AcceptedKeyConfig) settings() []setting {
+	return []setting{secret(&a.Key), number("key-id", &a.KeyID)}
 }
 
 func (l *LocatorConfig) settings() []setting {
@@ -100,7 +111,9 @@ func (p *ProviderConfig) settings() []setting {
 		list("map-servers", &p.MapServers, parseAddr),
 		list("map-resolvers", &p.MapResolvers, parseAddr),
 		secret(&p.Key),
+		number("key-id", &p.KeyID),
 		value("auth", &p.Auth, trust.ParseScheme),
+		boolean("lisp-sec", &p.LISPSec),
 		onByDefault("proxy-reply", &p.NoProxyReply),
 		boolean("subscribe", &p.Subscribe),
 	}
@@ -112,5 +125,6 @@ func siteSettings(s *decent.Site) []setting {
 		secret(&s.Key),
 		list("eids", &s.EIDs, wire.ParseEID),
 		boolean("legacy", &s.Legacy),
+		boolean("registrar", &s.Registrar),
 	}
 }

@@ -25,9 +25,11 @@ type source struct {
 	*tomlfile.Table
 	dir         string // that relative paths start from
 	skipSecrets bool
+	// holdsSecret is told which key was read from which file; from the configuration, if none.
+	holdsSecret func(key, file string)
 }
 
-func (s source) in(t *tomlfile.Table) source { return source{t, s.dir, s.skipSecrets} }
+func (s source) in(t *tomlfile.Table) source { return source{t, s.dir, s.skipSecrets, s.holdsSecret} }
 
 func (s source) resolve(path string) string {
 	if path == "" || filepath.IsAbs(path) {
@@ -182,41 +184,57 @@ func lookupLengths(key string, field *map[wire.EID]int) setting {
 
 // secret is the pair of keys "key" and "key-file".
 func secret(field *trust.Key) setting {
-	return pair("key", func(s source) {
-		var inline, file string
-		s.Exact("key", &inline)
-		s.String("key-file", &file)
+	return namedSecret("key", field, func(text string) (trust.Key, error) { return trust.NewKey(text), nil })
+}
+
+// namedSecret is a key that holds a secret, and its twin that names a file with it.
+func namedSecret[T interface{ IsZero() bool }](key string, field *T, parse func(string) (T, error)) setting {
+	fileKey := key + "-file"
+	return pair(key, func(s source) {
+		var text, file string
+		s.Exact(key, &text)
+		s.String(fileKey, &file)
+		from := key
 		switch {
 		case s.skipSecrets:
-		case s.Has("key") && s.Has("key-file"):
-			s.Complain("key-file", "write either key or key-file, not both")
-		case inline != strings.TrimSpace(inline):
-			s.Complain("key", "it starts or ends with a space, which is easily lost on another node; remove that")
+			return
+		case s.Has(key) && s.Has(fileKey):
+			s.Complain(fileKey, fmt.Sprintf("write either %s or %s, not both", key, fileKey))
+			return
+		case text != strings.TrimSpace(text):
+			s.Complain(key, "it starts or ends with a space, which is easily lost on another node; remove that")
+			return
 		case file != "":
-			*field = readKeyFile(s, s.resolve(file))
-		default:
-			*field = trust.NewKey(inline)
+			text, from = readKeyFile(s, fileKey, s.resolve(file)), fileKey
+		}
+		if text != "" {
+			s.holdsSecret(key, s.resolve(file))
+		}
+		if parsed, err := parse(text); err == nil {
+			*field = parsed
+		} else if text != "" {
+			s.Complain(from, err.Error())
 		}
 	}, func() string {
-		if field.IsZero() {
+		if (*field).IsZero() {
 			return ""
 		}
-		return quoted(field.String())
+		return quoted(fmt.Sprint(*field))
 	})
 }
 
-func readKeyFile(s source, path string) trust.Key {
+func readKeyFile(s source, key, path string) string {
 	contents, err := os.ReadFile(path)
 	if err == nil {
 		contents, err = tomlfile.Decode(contents)
 	}
-	key := strings.TrimSpace(string(contents))
+	text := strings.TrimSpace(string(contents))
 	if err != nil {
-		s.Complain("key-file", fmt.Sprintf("%v; name a text file that holds the key and that this user may read", err))
-	} else if key == "" || strings.Contains(key, "\n") {
-		s.Complain("key-file", path+" must hold the key, alone on one line")
+		s.Complain(key, fmt.Sprintf("%v; name a text file that holds the key and that this user may read", err))
+	} else if text == "" || strings.Contains(text, "\n") {
+		s.Complain(key, path+" must hold the key, alone on one line")
 	}
-	return trust.NewKey(key)
+	return text
 }
 
 func section[T any](key string, field *T, settings func(*T) []setting) setting {

@@ -15,6 +15,7 @@ import (
 
 const (
 	minKeyLength = 16
+	maxKeyID     = 255
 	maxRLOCs     = 16
 	maxModulus   = 65536
 )
@@ -67,6 +68,10 @@ func (v validator) validate(skipSecrets bool) {
 	v.proxy()
 	v.systems()
 	v.sites()
+	v.between("key-id", v.KeyID, 0, maxKeyID)
+	if v.Community != nil {
+		v.communitySection(v.Community, skipSecrets)
+	}
 	if !skipSecrets {
 		v.keys()
 	}
@@ -117,9 +122,7 @@ func (v validator) eids() {
 	}
 }
 
-func (c *Config) inOverlay(eid wire.EID) bool {
-	return slices.ContainsFunc(c.Overlay, func(prefix wire.EID) bool { return prefix.Covers(eid) })
-}
+func (c *Config) inOverlay(eid wire.EID) bool { return covers(c.Overlay, eid) }
 
 func (v validator) sites() {
 	names := map[string]bool{}
@@ -128,7 +131,8 @@ func (v validator) sites() {
 		v.require(site.Name != "", path+".name", `give the site a name, as in name = "branch"`)
 		v.require(site.Name == "" || !names[site.Name], path+".name", fmt.Sprintf("another site is named %q; write a different name", site.Name))
 		names[site.Name] = true
-		v.require(len(site.EIDs) > 0, path+".eids", `list what the site may register, as in eids = ["10.9.0.0/16"]`)
+		v.require(!site.Registrar || v.Community != nil && v.Community.CryptoPrefix.IsValid(), path+".registrar", "this needs a [community] with a crypto-prefix; remove it")
+		v.require(len(site.EIDs) > 0 || site.Registrar, path+".eids", `list what the site may register, as in eids = ["10.9.0.0/16"]`)
 		v.eidList(path+".eids", site.EIDs)
 	}
 }
@@ -138,11 +142,24 @@ func (v validator) keys() {
 	if member || !v.Key.IsZero() || v.System() == SystemStandalone && len(v.Sites) == 0 {
 		v.memberKey("key", v.Key)
 	}
+	ids := []int{v.KeyID}
+	for i, accepted := range v.AcceptedKeys {
+		path := tomlfile.Element("accepted-key", i)
+		v.require(!v.Key.IsZero(), path, "this is for a key beside the network's; write that one at the top of the file")
+		v.memberKey(path+".key", accepted.Key)
+		v.between(path+".key-id", accepted.KeyID, 0, maxKeyID)
+		v.require(!slices.Contains(ids, accepted.KeyID), path+".key-id", "another key has this ID; give each its own, the same on every node")
+		ids = append(ids, accepted.KeyID)
+	}
 	if v.Provider != nil {
+		v.between("provider.key-id", v.Provider.KeyID, 0, maxKeyID)
 		v.require(!v.Provider.Key.IsZero() || !v.Key.IsZero(), "provider.key", `write the key that the provider gave you, as in key = "its secret"`)
 	}
 	for i, site := range v.Sites {
 		v.require(!site.Key.IsZero(), tomlfile.Element("site", i)+".key", `write the key that the site's router has, as in key = "its own secret"`)
+	}
+	if v.Tunnel.Encryption == EncryptionRequired && len(v.instances()) > 0 && v.System() == SystemDDT && len(v.Sites)+len(v.DDT.Links) == 0 {
+		v.require(!v.Key.IsZero(), "key", `encryption needs a key that the other nodes have too; write one, or encryption = "off" in [tunnel]`)
 	}
 	if v.DDT != nil {
 		v.ddtKeys(v.DDT)

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"regexp"
 	"slices"
+	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tomlfile"
@@ -14,10 +15,12 @@ import (
 // This file validates the sections that describe the data plane.
 
 const (
-	minMTU        = 1280 // what IPv6 needs
-	maxMTU        = 9000
-	maxMapVersion = 4095
-	maxHops       = 4
+	minMTU          = 1280 // what IPv6 needs
+	maxMTU          = 9000
+	maxMapVersion   = 4095
+	minRekeyPackets = 1000
+	maxRekeyPackets = 1 << 30
+	maxHops         = 4
 )
 
 func (v validator) locators() {
@@ -37,6 +40,10 @@ func (v validator) locators() {
 func (v validator) tunnel() {
 	t := v.Tunnel
 	oneOf(v, "tunnel.encryption", t.Encryption, EncryptionRequired, EncryptionOff)
+	oneOf(v, "tunnel.cipher", t.Cipher, CipherAuto, CipherAESGCM, CipherChaCha20Poly1305)
+	v.require(t.RekeyInterval >= time.Second, "tunnel.rekey-interval", `write "1s" or more`)
+	v.between("tunnel.rekey-packets", t.RekeyPackets, minRekeyPackets, maxRekeyPackets)
+	v.require(!t.Gleaning || t.Encryption == EncryptionOff, "tunnel.gleaning", `it would let any node send from any address; write encryption = "off", or remove this`)
 	v.between("tunnel.mtu", t.MTU, minMTU, maxMTU)
 	v.between("tunnel.map-version", t.MapVersion, 0, maxMapVersion)
 	v.require(t.MapCacheSize > 0, "tunnel.map-cache-size", "write a number of at least 1")

@@ -8,6 +8,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/push"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
 )
 
@@ -28,7 +29,7 @@ func (n *Node) openDataPort() (err error) {
 		return nil
 	}
 	n.tunnel, err = tunnel.Open(tunnel.Config{
-		Endpoint: n.endpoint, Guard: n.guard, Instances: instances, Control: n.receiveControl,
+		Endpoint: n.endpoint, Guard: n.guard, Instances: instances, Control: n.receiveControl, Policy: n.keys, Encryption: n.encryption(),
 		MTU: t.MTU, Offload: !t.NoOffload, ProbeInterval: t.ProbeInterval, CacheSize: t.MapCacheSize,
 		LocatorStatusBits: t.LocatorStatusBits, EchoNonce: t.EchoNonce, Gleaning: t.Gleaning,
 		PETRs: c.Proxy.PETRs, PITRs: c.Proxy.PITRs, ServePITR: c.Proxy.ServePITR, Reencapsulate: c.Proxy.Reencapsulate,
@@ -39,6 +40,17 @@ func (n *Node) openDataPort() (err error) {
 		n.onStop(n.tunnel.Close)
 	}
 	return err
+}
+
+func (n *Node) encryption() *session.Config {
+	t := n.config.Tunnel
+	if t.Encryption == EncryptionOff {
+		return nil
+	}
+	suites := map[Cipher]session.Suite{CipherAuto: session.FastestSuite(), CipherAESGCM: session.AESGCM, CipherChaCha20Poly1305: session.ChaCha20Poly1305}
+	return &session.Config{
+		Endpoint: n.endpoint, Domains: n.keys.encrypting(), Suite: suites[t.Cipher], RekeyInterval: t.RekeyInterval, RekeyPackets: uint64(t.RekeyPackets),
+	}
 }
 
 // reserved keeps an application that leaves a group from withdrawing what the

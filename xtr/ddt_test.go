@@ -17,10 +17,10 @@ import (
 
 // In these trees node 1 is the resolver, 11 the root, and 21 a Map-Server with its own EID.
 const (
-	treeOnly = "eids = []\noverlay = []\n[ddt]\n"
+	treeOnly = answersAll + "eids = []\noverlay = []\n[ddt]\n"
 	resolver = treeOnly + "roots = \"192.0.2.11\"\n"
 	root     = treeOnly + "authoritative = \"10.0.0.0/8\"\n"
-	leaf     = "[ddt]\nauthoritative = \"10.77.0.0/16\"\n"
+	leaf     = answersAll + "[ddt]\nauthoritative = \"10.77.0.0/16\"\n"
 )
 
 func delegation(prefix, kind string, nodes ...int) string {
@@ -59,7 +59,7 @@ func (n *node) wantTrace(query, want string) {
 
 func TestEachActionHasItsTTLReferralSetAndFlags(t *testing.T) { // RFC 8111 §6.4, §7.1, §7.2
 	simulate(t, func(t *testing.T, w *world) {
-		w.start(1, "[ddt]\nauthoritative = [\"10.0.0.0/8\", \"[7]10.0.0.0/8\"]\npeers = \"192.0.2.2\"\n"+
+		w.start(1, answersAll+"[ddt]\nauthoritative = [\"10.0.0.0/8\", \"[7]10.0.0.0/8\"]\npeers = \"192.0.2.2\"\n"+
 			delegation("10.1.0.0/16", "nodes", 3, 4)+delegation("[7]10.1.0.0/16", "map-servers", 5)+delegation("172.16.0.0/12", "nodes", 6))
 		client := w.router(9, "none")
 		for query, want := range map[string]string{

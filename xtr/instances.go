@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
 )
@@ -42,6 +41,11 @@ func (c *Config) instance(id uint32, first bool) tunnel.Instance {
 		ID: id, Device: c.Tunnel.Device, EIDs: of(wire.KindIP, c.EIDs), Groups: of(wire.KindGroup, c.EIDs), Overlay: of(wire.KindIP, c.reached()),
 		PETRRoutes: of(wire.KindIP, c.Proxy.PETRRoutes), ServePETR: of(wire.KindIP, c.Proxy.ServePETR),
 	}
+	for _, site := range c.Sites {
+		if c.Tunnel.Encryption == EncryptionRequired {
+			in.Sites = append(in.Sites, of(wire.KindIP, site.EIDs)...)
+		}
+	}
 	// The host has its own route to its own subnet.
 	in.Routes = slices.DeleteFunc(slices.Concat(in.Overlay, in.PETRRoutes, of(wire.KindGroup, c.Tunnel.MulticastRoutes)),
 		func(route netip.Prefix) bool { return slices.Contains(in.EIDs, route) })
@@ -74,12 +78,7 @@ func (c *Config) tunnelRoutes() (routes []netip.Prefix) {
 // forwards reports whether the node is a proxy for addresses outside the overlay.
 func (c *Config) forwards() bool { return len(c.Proxy.ServePETR) > 0 || c.Proxy.ServePITR }
 
-var noEncryption = decent.Problem{
-	Code:    "no-encryption",
-	Message: `this release cannot encrypt yet, so the tunnel runs in clear although encryption is "required"`,
-	Fix:     `use it only on a network that you trust, and write encryption = "off" in [tunnel] to accept that`,
-}
-
-func (c *Config) lacksEncryption() bool {
+// encrypts reports whether the node has a tunnel, and encrypts it.
+func (c *Config) encrypts() bool {
 	return c.Tunnel.Encryption == EncryptionRequired && len(c.instances()) > 0
 }

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -15,8 +16,6 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/hashring"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
 )
 
 // An itr is a real map-cache on a node's mapping system.
@@ -25,14 +24,14 @@ type itr struct {
 	released chan *mapcache.Entry
 }
 
-func (*itr) To(remote netip.Addr, _ wire.EID) []*paths.Path { return []*paths.Path{{Remote: remote}} }
-func (*itr) IsLocal(netip.Addr) bool                        { return false }
+func (*itr) Plan(_ wire.EID, rec wire.Record) (wire.Record, mapcache.Hops) { return rec, nil }
+func (*itr) To(mapcache.Hop, wire.EID) []mapcache.Way                      { return nil }
+func (*itr) IsLocal(netip.Addr) bool                                       { return false }
 
 func (n *node) itr() *itr {
 	i := &itr{released: make(chan *mapcache.Entry, 1)}
 	i.Cache = mapcache.New(mapcache.Config{
 		Size: 1000, HeldBytes: 1000, Resolve: n.System().Resolve, Misses: rate.NewLimiter(rate.Inf, 0), Underlay: i, Drops: new(decent.Drops),
-		Release: func(e *mapcache.Entry, _ []packet.Frame) { i.released <- e },
 	})
 	n.System().Watch(func(rec wire.Record) {
 		if rec.EID.Kind() == wire.KindIP {
@@ -45,9 +44,10 @@ func (n *node) itr() *itr {
 
 // route returns where a packet to this address goes; the zero Addr if nowhere.
 func (i *itr) route(to netip.Addr) netip.Addr {
-	entry := i.Miss(to, packet.Frame{})
+	entry := i.Miss(to, 0, func(e *mapcache.Entry) { i.released <- e })
 	if entry == nil {
 		entry = <-i.released
+		synctest.Wait() // until it is in the cache
 	}
 	return remote(entry)
 }

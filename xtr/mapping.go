@@ -15,6 +15,8 @@ type Mapping struct {
 	Locators   []Locator    `json:"locators"`
 	TTLMinutes uint32       `json:"ttl_minutes"`
 	Action     string       `json:"action,omitempty"` // only if it is not mapped
+	// Owners is the members that have signed it, in a community.
+	Owners []Identity `json:"owners,omitempty"`
 }
 
 // A Locator is one way to reach an EID.
@@ -27,11 +29,11 @@ type Locator struct {
 }
 
 func newMapping(rec wire.Record) Mapping {
-	m := Mapping{EID: rec.EID, RLOCs: orEmpty(rec.RLOCs()), Locators: []Locator{}, TTLMinutes: uint32(rec.TTL)}
+	m := Mapping{EID: rec.EID, RLOCs: orEmpty(rec.RLOCs()), Locators: []Locator{}, TTLMinutes: uint32(rec.TTL), Owners: ownersOf(rec)}
 	if rec.Negative() {
 		m.Action = rec.Action.String()
 	}
-	for _, l := range rec.Locators {
+	for _, l := range rec.Bare().Locators {
 		_, replicated := wire.ReplicationList(l.Address)
 		m.Locators = append(m.Locators, Locator{orEmpty(wire.IPs(l.Address)), l.Priority, l.Weight, l.Reachable, replicated})
 	}

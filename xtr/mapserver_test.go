@@ -30,7 +30,9 @@ legacy = true
 // standAlone runs a test with node 1 as a Map-Server, and router 9 as its site.
 func standAlone(t *testing.T, test func(t *testing.T, server *node, branch *router)) {
 	t.Helper()
-	simulate(t, func(t *testing.T, w *world) { test(t, w.start(1, "eids = []\n"+sites), w.router(9, siteKey)) })
+	simulate(t, func(t *testing.T, w *world) {
+		test(t, w.start(1, answersAll+"eids = []\n"+sites), w.router(9, siteKey))
+	})
 }
 
 func TestAMapNotifyCopiesTheRegisterAndAProxyReplyClaimsNoAuthority(t *testing.T) {
@@ -208,7 +210,7 @@ func TestARequestWithSeveralRecordsGetsOneReply(t *testing.T) { // RFC 9301 §5.
 
 func TestAnETRAnswersAProbeButAMapResolverDoesNot(t *testing.T) { // RFC 9301 §5.2, §7.1
 	simulate(t, func(t *testing.T, w *world) {
-		w.start(1, "")
+		w.start(1, answersAll)
 		itr := w.router(9, siteKey)
 		probe := wire.MapRequest{Probe: true, Nonce: 5, ITRRLOCs: []wire.Address{wire.IP{Addr: rloc(9)}}, Queries: []wire.Query{{EID: eid(host(1))}}}
 		reply, _ := itr.exchange(itr.must(probe.AppendBinary(nil))).(*wire.MapReply)

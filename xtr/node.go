@@ -43,11 +43,13 @@ type Options struct {
 
 // A Node is a running node.
 type Node struct {
-	config  Config
+	given   Config // as it was given
+	config  Config // with the RLOCs that were found
 	options Options
 	started time.Time
 
 	state        *state.File // nil with Options.Storage
+	keys         *keyring
 	endpoint     *decent.Endpoint
 	tunnel       *tunnel.Tunnel // nil without a device
 	guard        *egress.Guard
@@ -71,7 +73,7 @@ func Start(config Config, options Options) (*Node, error) {
 	if err := config.Validate(); err != nil {
 		return nil, err
 	}
-	n := &Node{config: config.withDefaults(), options: options, started: time.Now()}
+	n := &Node{given: config.withDefaults(), config: config.withDefaults(), options: options, started: time.Now()}
 	n.close = sync.OnceValue(n.stop)
 	if options.Log == nil {
 		n.options.Log = slog.New(slog.DiscardHandler)
@@ -119,15 +121,20 @@ func (n *Node) onStop(undo func()) {
 }
 
 func (n *Node) findRLOCs() (err error) {
-	c := &n.config
-	if len(c.RLOCs) > 0 {
-		return nil
+	if c := &n.config; len(c.RLOCs) == 0 {
+		c.RLOCs, err = c.findRLOCs(cmp.Or[decent.Network](n.options.Network, decent.HostNetwork{}))
 	}
-	c.RLOCs, err = locator.Find(cmp.Or[decent.Network](n.options.Network, decent.HostNetwork{}), c.knownPeers(), func(addr netip.Addr) bool {
+	return err
+}
+
+// FindRLOCs returns the addresses that a node would take on this host if it had none configured.
+func (c *Config) FindRLOCs() ([]netip.Addr, error) { return c.findRLOCs(decent.HostNetwork{}) }
+
+func (c *Config) findRLOCs(network decent.Network) ([]netip.Addr, error) {
+	return locator.Find(network, c.knownPeers(), func(addr netip.Addr) bool {
 		// An overlay that is a default route covers the underlay too.
 		return slices.ContainsFunc(c.Overlay, func(eid wire.EID) bool { return eid.Bits() > 0 && eid.Prefix().Contains(addr) })
 	})
-	return err
 }
 
 // knownPeers returns the other nodes' addresses that the configuration has.
@@ -162,12 +169,15 @@ func (n *Node) openState() (err error) {
 
 func (n *Node) listen() (err error) {
 	c, o := &n.config, n.options
+	if n.keys, err = newKeyring(c); err != nil {
+		return err
+	}
 	if o.Network == nil {
 		n.guard = egress.NewGuard(c.RLOCs, c.tunnelRoutes())
 		o.Network = n.guard
 	}
 	config := decent.EndpointConfig{
-		RLOCs: c.RLOCs, Network: o.Network, Storage: o.Storage, Log: o.Log,
+		RLOCs: c.RLOCs, Network: o.Network, Storage: o.Storage, Log: o.Log, Domains: n.keys.all,
 		Preferences: map[netip.Addr]decent.Preference{}, MapVersion: uint16(c.Tunnel.MapVersion),
 	}
 	for _, l := range c.Locators {
@@ -197,6 +207,7 @@ func (n *Node) begin() error {
 		}
 	}
 	n.endpoint.Start()
+	n.applyRevocations(n.config.Community)
 	n.register()
 	return nil
 }
@@ -206,9 +217,10 @@ func (n *Node) register() {
 		if group := n.config.Tunnel.UnderlayGroup; group.IsValid() && eid.Kind() == wire.KindGroup {
 			n.system.Register(decent.Receiver(eid, group))
 		} else {
-			n.system.Register(n.endpoint.Registration(eid))
+			n.System().Register(n.endpoint.Registration(eid))
 		}
 	}
+	n.registerIdentity()
 }
 
 // watchLinks tells others at once of an RLOC that loses its link, or gets it back.
@@ -250,7 +262,12 @@ func (n *Node) Trace(ctx context.Context, eid wire.EID) TraceResult {
 
 // System returns the node's mapping system, through which a program can register
 // and resolve mappings of its own. The node closes it.
-func (n *Node) System() decent.System { return n.system }
+func (n *Node) System() decent.System {
+	if n.config.Community != nil {
+		return signingSystem{n.system, n.server}
+	}
+	return n.system
+}
 
 // explainBind turns a failure to bind into a line that says what to do.
 func explainBind(err error) error {

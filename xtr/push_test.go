@@ -277,7 +277,7 @@ func TestAWrongKeyOrGroupChangesNothingAndBothSidesSaySo(t *testing.T) {
 
 func TestAnOutsideRouterGetsTheMemberListFromAnyMember(t *testing.T) { // RFC 9962 §4.1
 	simulate(t, func(t *testing.T, w *world) {
-		w.startAll(3, seeded(2))
+		w.startAll(3, answersAll+seeded(2))
 		time.Sleep(time.Second)
 		outside := w.router(9, "none")
 		outside.wantReply("(*,233.252.1.1)", "(*,233.252.1.1/32) -> [192.0.2.1 192.0.2.2 192.0.2.3] 3")

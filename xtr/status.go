@@ -24,13 +24,16 @@ type Status struct {
 	RLOCs         []netip.Addr     `json:"rlocs"`
 	EIDs          []wire.EID       `json:"eids"`
 	Problems      []decent.Problem `json:"problems"`
+	Community     *CommunityStatus `json:"community,omitempty"`
 	SystemStatus
 	// Core is the system that bootstraps a seed-group.
 	Core    *SystemStatus  `json:"core,omitempty"`
 	Devices []DeviceStatus `json:"devices"`
 	// Paths is those that were in use in the last minute.
-	Paths []PathStatus             `json:"paths"`
-	Drops map[decent.Reason]uint64 `json:"drops"`
+	Paths []PathStatus `json:"paths"`
+	// Sessions is the nodes with which this one has encryption keys.
+	Sessions []SessionStatus          `json:"sessions"`
+	Drops    map[decent.Reason]uint64 `json:"drops"`
 }
 
 // SystemStatus is a node's part in one mapping system.
@@ -67,6 +70,16 @@ type PathStatus struct {
 	RTTMillis float64    `json:"rtt_ms"` // 0 until a probe is answered
 	Loss      float64    `json:"loss"`   // of recent probes, from 0 to 1
 	MTU       int        `json:"mtu"`    // of inner packets
+	Encrypted bool       `json:"encrypted"`
+}
+
+// SessionStatus describes the newest encryption keys with one node.
+type SessionStatus struct {
+	XTRID      string       `json:"xtr_id"`
+	Name       string       `json:"name,omitempty"` // in a community
+	RLOCs      []netip.Addr `json:"rlocs"`
+	Cipher     Cipher       `json:"cipher"`
+	AgeSeconds int64        `json:"age_seconds"`
 }
 
 // A CacheEntry says where the node sends packets for a block of addresses.
@@ -81,7 +94,7 @@ func (n *Node) Status() Status {
 	s := Status{
 		Name: c.Name, XTRID: n.endpoint.ID().String(), UptimeSeconds: int64(time.Since(n.started).Seconds()),
 		RLOCs: slices.Clone(c.RLOCs), EIDs: orEmpty(c.EIDs), Problems: orEmpty(n.endpoint.Problems()),
-		Devices: n.devices(), Paths: []PathStatus{}, Drops: n.endpoint.Drops().Snapshot(),
+		Devices: n.devices(), Paths: []PathStatus{}, Sessions: []SessionStatus{}, Drops: n.endpoint.Drops().Snapshot(),
 	}
 	s.SystemStatus = n.systemStatus(c.System(), n.system, n.server, n.group, &s.Problems)
 	if n.core != nil {
@@ -89,11 +102,9 @@ func (n *Node) Status() Status {
 	}
 	if n.tunnel != nil {
 		n.reportPaths(&s)
-		if last := n.tunnel.Unlisted(); last != nil && time.Since(last.At) < time.Minute {
-			s.Problems = append(s.Problems, decent.Problem{
-				Code: "source-outside-overlay", Message: fmt.Sprintf("%v sends packets from %v, which is outside the overlay, so they are dropped", last.RLOC, last.Source),
-				Fix: "if it is a proxy, list every RLOC that it has in petrs or pitrs; otherwise add that prefix to overlay or resolve",
-			})
+		n.reportKeys(&s)
+		for _, suspect := range n.tunnel.Suspects() {
+			s.Problems = append(s.Problems, suspect.Problem())
 		}
 		s.Problems = append(s.Problems, c.hostProblems()...)
 	}
@@ -103,9 +114,7 @@ func (n *Node) Status() Status {
 			Fix: "make room on that disk, or make it writable",
 		})
 	}
-	if c.lacksEncryption() {
-		s.Problems = append(s.Problems, noEncryption)
-	}
+	s.Community, s.Problems = n.communityStatus(), append(s.Problems, c.grantProblems()...)
 	return s
 }
 
@@ -132,7 +141,7 @@ func (n *Node) systemStatus(kind SystemKind, system decent.System, server *decen
 func (n *Node) reportPaths(s *Status) {
 	all := n.tunnel.Paths()
 	for i, p := range all {
-		s.Paths = append(s.Paths, PathStatus{p.Local, p.Remote, p.Up, p.RTTMillis, p.Loss, p.MTU})
+		s.Paths = append(s.Paths, PathStatus{p.Local, p.Remote, p.Up, p.RTTMillis, p.Loss, p.MTU, p.Encrypted})
 		firstToRemote := i == 0 || all[i-1].Remote != p.Remote
 		if firstToRemote && !slices.ContainsFunc(all, func(other paths.Status) bool { return other.Remote == p.Remote && !other.Silent }) {
 			s.Problems = append(s.Problems, decent.Problem{
@@ -140,6 +149,22 @@ func (n *Node) reportPaths(s *Status) {
 				Fix: "check that its node runs, that its link is up, and that its UDP port 4342 is open",
 			})
 		}
+	}
+}
+
+func (n *Node) reportKeys(s *Status) {
+	if n.tunnel.Sessions() == nil {
+		return
+	}
+	peers, failed := n.tunnel.Sessions().Status()
+	for _, p := range peers {
+		s.Sessions = append(s.Sessions, SessionStatus{p.ID.String(), p.Name, p.Addrs, Cipher(p.Suite.String()), int64(p.Age.Seconds())})
+	}
+	for _, addr := range failed {
+		s.Problems = append(s.Problems, decent.Problem{
+			Code: "no-key", Message: fmt.Sprintf("%v does not answer a key exchange, so packets for it are dropped", addr),
+			Fix: "check that it runs with the same key and with encryption on, and that its UDP port 4342 is open",
+		})
 	}
 }
 

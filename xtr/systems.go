@@ -1,8 +1,6 @@
 package xtr
 
 import (
-	"cmp"
-
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/ddt"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
@@ -15,12 +13,13 @@ func (n *Node) joinSystems() (err error) {
 	c := &n.config
 	n.responder = decent.NewResponder(n.endpoint, decent.ResponderConfig{
 		EIDs: c.EIDs, Forwarded: c.System() == SystemProvider, Rate: c.LookupRate, EchoNonce: c.Tunnel.EchoNonce, Solicited: n.solicited,
+		Provider: n.keys.provider, Unsealed: n.answersUnsealed,
 	})
 	if err := n.joinCore(); err != nil {
 		return err
 	}
-	config := n.serverConfig(c.Key)
-	config.Overlay, config.Sites = c.Overlay, c.Sites
+	config := n.serverConfig(n.keys.network)
+	config.Overlay, config.Sites, config.Guests, config.Gateway = c.Overlay, c.Sites, n.keys.guests(), c.encrypts() && len(c.Sites) > 0
 	if c.System() == SystemPull {
 		config.Scheme = c.Pull.Auth
 	}
@@ -30,6 +29,7 @@ func (n *Node) joinSystems() (err error) {
 		return nil
 	}
 	n.server = decent.NewServer(n.endpoint, config)
+	n.keys.server = n.server
 	switch c.System() {
 	case SystemPush:
 		if n.group, err = n.newGroup(n.server, c.Push.GroupConfig, n.core); err == nil {
@@ -49,6 +49,7 @@ func (n *Node) joinSystems() (err error) {
 	}
 	tree, err := c.tree()
 	if err == nil {
+		tree.Domain, tree.Links = n.keys.network, n.keys.links
 		n.system = ddt.New(n.server, n.system, tree)
 	}
 	return err
@@ -61,19 +62,19 @@ func (n *Node) joinCore() (err error) {
 	if c.Push == nil {
 		return nil
 	}
-	newServer := func(key trust.Key, scheme trust.Scheme) *decent.Server {
-		config := n.serverConfig(key)
+	newServer := func(scheme trust.Scheme) *decent.Server {
+		config := n.serverConfig(n.keys.core)
 		config.Core, config.Scheme = true, scheme
 		n.coreServer = decent.NewServer(n.endpoint, config)
 		return n.coreServer
 	}
 	switch c.Push.Bootstrap {
 	case SystemCore:
-		if n.coreGroup, err = n.newGroup(newServer(c.Core.Key, trust.Standard), c.Core.GroupConfig, nil); err == nil {
+		if n.coreGroup, err = n.newGroup(newServer(trust.Standard), c.Core.GroupConfig, nil); err == nil {
 			n.core = n.coreGroup
 		}
 	case SystemPull:
-		n.core = n.newPull(newServer(c.Pull.Key, c.Pull.Auth))
+		n.core = n.newPull(newServer(c.Pull.Auth))
 	case SystemProvider:
 		n.core = n.newProvider()
 	default:
@@ -81,8 +82,8 @@ func (n *Node) joinCore() (err error) {
 	return err
 }
 
-func (n *Node) serverConfig(key trust.Key) decent.ServerConfig {
-	return decent.ServerConfig{Key: key, LookupsFrom: n.config.LookupsFrom, LookupRate: n.config.LookupRate}
+func (n *Node) serverConfig(domain *trust.Domain) decent.ServerConfig {
+	return decent.ServerConfig{Domain: domain, LookupsFrom: n.config.LookupsFrom, LookupRate: n.config.LookupRate}
 }
 
 func (n *Node) newGroup(server *decent.Server, g GroupConfig, core decent.System) (*push.System, error) {
@@ -106,7 +107,7 @@ func (n *Node) newGroup(server *decent.Server, g GroupConfig, core decent.System
 func (n *Node) newProvider() *decent.Provider {
 	p := n.config.Provider
 	return decent.NewProvider(n.endpoint, decent.ProviderConfig{
-		MapServers: p.MapServers, MapResolvers: p.MapResolvers, Key: cmp.Or(p.Key, n.config.Key),
+		MapServers: p.MapServers, MapResolvers: p.MapResolvers, Domain: n.keys.provider, LISPSec: p.LISPSec,
 		Scheme: p.Auth, AnswerItself: p.NoProxyReply, Subscribe: p.Subscribe,
 	})
 }

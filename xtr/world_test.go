@@ -23,6 +23,8 @@ import (
 
 const (
 	networkKey = "a long shared secret"
+	// answersAll lets the tests' routers look up, which have no key.
+	answersAll = "lookups-from = \"192.0.2.0/24\"\n"
 	oneWay     = 5 * time.Millisecond
 	// warmUp is longer than a pull server takes to trust its store.
 	warmUp = 80 * time.Second

@@ -50,7 +50,7 @@ func TestCapturedDDTRequestsGetTheCapturedReferrals(t *testing.T) {
 			network, ours, compared := decenttest.NewNetwork(1), map[netip.Addr]string{}, 0
 			for rloc, settings := range c.nodes {
 				path := filepath.Join(dir, rloc)
-				check(t, os.WriteFile(path, fmt.Appendf(nil, "rlocs = %q\n%s", rloc, settings), 0o600))
+				check(t, os.WriteFile(path, fmt.Appendf(nil, "rlocs = %q\nlookups-from = \"192.0.2.0/24\"\n%s", rloc, settings), 0o600))
 				node := must(xtr.Start(must(xtr.LoadConfig(path)), xtr.Options{Network: network, Storage: new(decenttest.Disk)}))
 				defer node.Close()
 			}

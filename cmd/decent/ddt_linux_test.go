@@ -86,26 +86,29 @@ func TestAPushNetworkPingsAPullNetworkThroughATreeIfBothAllowIt(t *testing.T) {
 	pullKey, pullPublic := key("pull")
 	tap := sniff(t, w.host(9), "eth0")
 	const delegation = "[[ddt.delegation]]\nprefix = %q\nmap-servers = %q\nkeys = %q\n"
-	w.start(9, "eids = []\noverlay = []\n[ddt]\nauthoritative = \"10.0.0.0/8\"\n"+rootKey+
+	w.start(9, "lookups-from = \"192.0.2.0/24\"\neids = []\noverlay = []\n[ddt]\nauthoritative = \"10.0.0.0/8\"\n"+rootKey+
 		fmt.Sprintf(delegation, "10.77.0.0/16", rloc4(1), pushPublic)+fmt.Sprintf(delegation, "10.88.0.0/16", rloc4(3), pullPublic))
 
+	shared := func(other string) string {
+		return fmt.Sprintf("[[ddt.link]]\neids = %q\nkey = \"the secret of both networks\"\n", other)
+	}
 	link := func(other string) string {
-		return fmt.Sprintf("[ddt]\nroots = \"192.0.2.9\"\ntrust-anchors = %q\nresolve = %q\n", anchor, other)
+		return fmt.Sprintf("[ddt]\nroots = \"192.0.2.9\"\ntrust-anchors = %q\nresolve = %q\n", anchor, other) + shared(other)
 	}
 	inPull := func(n int) string {
 		return fmt.Sprintf("key = \"the other network's secret\"\noverlay = \"10.88.0.0/16\"\neids = \"10.88.0.%d\"\n%sservers = \"192.0.2.5\"\n", n, pullSection)
 	}
-	_, pusher := w.startPair(w.seeded(1)+"[ddt]\nauthoritative = \"10.77.0.0/16\"\n"+pushKey, w.seeded(1)+link("10.88.0.0/16"))
+	_, pusher := w.startPair(w.seeded(1)+"[ddt]\nauthoritative = \"10.77.0.0/16\"\n"+pushKey+shared("10.88.0.0/16"), w.seeded(1)+link("10.88.0.0/16"))
 	unlinked := w.start(5, inPull(5))
-	for _, each := range []node{unlinked, w.start(3, inPull(3)+"[ddt]\nauthoritative = \"10.88.0.0/16\"\n"+pullKey), w.start(4, inPull(4)+link("10.77.0.0/16"))} {
+	for _, each := range []node{unlinked, w.start(3, inPull(3)+"[ddt]\nauthoritative = \"10.88.0.0/16\"\n"+pullKey+shared("10.77.0.0/16")), w.start(4, inPull(4)+link("10.77.0.0/16"))} {
 		each.awaitRegistered()
 	}
 	pusher.ping(addr("10.88.0.4"))
-	transfer(t, pusher.Host, w.host(4), addr("10.88.0.4"), 1e6)
+	wantEncrypted(t, pusher.Host, w.host(4), addr("10.88.0.4"))
 	pusher.wantUnreachable(addr("10.88.0.99"))
 
 	must(listenUDP(t, pusher.Host, eid4(2), 0).WriteToUDPAddrPort(nil, netip.MustParseAddrPort("10.88.0.5:9")))
-	unlinked.awaitDrop("source-outside-overlay")
+	unlinked.awaitDrop("bad-authentication") // it has no key for the link
 	if output, code := pusher.decent("lookup", "--trace", "10.88.0.3"); code != 0 || !regexp.MustCompile(`192.0.2.3 +ms-ack +10.88.0.3/32 +[\d.]+ ms`).MatchString(output) {
 		t.Errorf("exit %d:\n%s", code, output)
 	}

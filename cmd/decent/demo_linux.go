@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
+	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
 const (
@@ -128,6 +129,14 @@ func (s *stage) pingAll(actors ...actor) error {
 			}
 		}
 	}
-	fmt.Fprintln(s.out)
-	return nil
+	for _, each := range actors {
+		if err := each.Await(s.ctx, "encrypt", func(status xtr.Status) bool { return len(status.Sessions) == len(actors)-1 }); err != nil {
+			return err
+		}
+	}
+	status, err := actors[0].Status(s.ctx)
+	if err == nil {
+		fmt.Fprintf(s.out, "  all encrypted, with %s and keys that each pair has agreed on\n\n", status.Sessions[0].Cipher)
+	}
+	return err
 }

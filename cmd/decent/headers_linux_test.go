@@ -119,7 +119,7 @@ func TestATunnelRunsInsideATunnelButNoDeeper(t *testing.T) {
 	outer, _ := w.startPair(serving(1, "10.1.0.0/24")+w.seeded(1), serving(2, "10.2.0.0/24")+w.seeded(1))
 	for n := 1; n <= 2; n++ { // a second network, whose RLOCs are EIDs of the first
 		w.behind(10+n, fmt.Sprintf("10.%d.0.10/24", n), w.host(n))
-		ends[n] = w.start(10+n, fmt.Sprintf("rlocs = \"10.%d.0.10\"\neids = \"10.99.0.%[1]d\"\noverlay = \"10.99.0.0/24\"\n%sseeds = \"10.1.0.10\"", n, pushSection))
+		ends[n] = w.start(10+n, fmt.Sprintf("rlocs = \"10.%d.0.10\"\neids = \"10.99.0.%[1]d\"\noverlay = \"10.99.0.0/24\"\n%sseeds = \"10.1.0.10\"\n", n, pushSection)+inClear)
 	}
 	ends[1].awaitMapped(addr("10.99.0.2"))
 	ends[2].awaitMapped(addr("10.99.0.1"))

@@ -73,7 +73,8 @@ func TestAnUnmappedAddressIsUnreachableAndNeverLeaks(t *testing.T) {
 
 func TestBadDataPacketsAreDroppedAndCountedByReason(t *testing.T) {
 	w := newNetwork(t)
-	n, sender := w.start(1, ""), listenUDP(t, w.host(2), rloc4(2), 0)
+	n, _ := w.startPair(w.seeded(1)+inClear, w.seeded(1)+inClear)
+	sender := listenUDP(t, w.host(2), rloc4(2), 0)
 	to := func(header wire.DataHeader, eid netip.Addr) []byte {
 		return must(wire.Datagram{From: netip.AddrPortFrom(eid4(2), 9), To: netip.AddrPortFrom(eid, 9)}.AppendBinary(header.Append(nil)))
 	}

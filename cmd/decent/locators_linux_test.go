@@ -109,7 +109,7 @@ func TestCuttingOneOfTwoLinksMovesATransferAndItComesBack(t *testing.T) {
 func TestWeightsSplitFlowsAndEachFlowKeepsItsLocatorAndPort(t *testing.T) {
 	w := newNetwork(t)
 	w.multihomed(on4)
-	a, b := w.startPair(w.seeded(2)+locator(on4(1, 1), 1, 75)+locator(on4(3, 1), 1, 25), w.seeded(2))
+	a, b := w.startPair(w.seeded(2)+inClear+locator(on4(1, 1), 1, 75)+locator(on4(3, 1), 1, 25), w.seeded(2)+inClear) // so that flows can be told apart
 	b.ping(eid4(1))
 	b.await("measure both paths", func(s xtr.Status) bool {
 		return len(s.Paths) == 2 && s.Paths[0].RTTMillis > 0 && s.Paths[1].RTTMillis > 0

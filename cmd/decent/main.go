@@ -45,7 +45,7 @@ func newRootCommand() *cobra.Command {
 	})
 	file := root.PersistentFlags().StringP("config", "c", "/etc/decent/decent.toml", "the configuration `file`")
 	root.AddCommand(
-		newUpCommand(file), newCheckCommand(file), newStatusCommand(file), newLookupCommand(file),
+		newUpCommand(file), newInviteCommand(file), newRevokeCommand(file), newCheckCommand(file), newStatusCommand(file), newLookupCommand(file),
 		newIndexCommand(file), newZoneCommand(file), newDDTKeyCommand(), newDemoCommand(),
 	)
 	return root

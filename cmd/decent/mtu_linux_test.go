@@ -1,12 +1,16 @@
 package main
 
 import (
+	"fmt"
 	"net/netip"
 	"strings"
 	"testing"
 
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
+
+// sealing is the IV and the tag of an encrypted packet.
+const sealing = 12 + 16
 
 func TestATransferCrossesA1300ByteLinkWithAndWithoutICMP(t *testing.T) {
 	for family, on := range families {
@@ -27,7 +31,7 @@ func TestATransferCrossesA1300ByteLinkWithAndWithoutICMP(t *testing.T) {
 				a, b := w.startPair(settings, settings)
 				transfer(t, a.Host, b.Host, eid4(2), 10e6)
 				transfer(t, b.Host, a.Host, eid6(1), 10e6)
-				want := map[string]int{"IPv4": 1300 - 36, "IPv6": 1300 - 56}[family]
+				want := map[string]int{"IPv4": 1300 - 36 - sealing, "IPv6": 1300 - 56 - sealing}[family]
 				a.await("find the exact MTU", func(s xtr.Status) bool { return len(s.Paths) == 1 && s.Paths[0].MTU == want })
 
 				// 1,280 bytes of IPv6, and IPv4 that may be fragmented, arrive all the same.
@@ -47,7 +51,7 @@ func TestTheSenderIsToldWhenTheLocalLinkIsTooSmall(t *testing.T) {
 	w.rloc = func(n int) netip.Addr { return on4(1, n) }
 	a, b := w.startPair(w.seeded(1), w.seeded(1))
 	transfer(t, a.Host, b.Host, eid4(2), 1e6)
-	if route := run(t, a.Host, "ip", "route", "get", eid4(2).String()); !strings.Contains(route, "mtu 1314") {
+	if route := run(t, a.Host, "ip", "route", "get", eid4(2).String()); !strings.Contains(route, fmt.Sprint("mtu ", 1350-36-sealing)) {
 		t.Errorf("the host's route is %s", route)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -30,12 +31,12 @@ func inject(from *net.UDPConn, header wire.DataHeader, source netip.Addr) {
 
 func TestByDefaultTheDataHeaderHasNoOptionsAndNothingIsGleaned(t *testing.T) {
 	w := newNetwork(t)
-	a, _ := w.startPair(w.seeded(1), w.seeded(1))
-	tap, receiver := sniff(t, a.Host, "eth0"), listenUDP(t, a.Host, eid4(1), 9)
+	a, _ := w.startPair(w.seeded(1)+inClear, w.seeded(1)+inClear)
+	tap := sniff(t, a.Host, "eth0")
 	inject(listenUDP(t, w.host(9), rloc4(9), 0), wire.DataHeader{}, eid4(9))
-	must(receiver.Read(make([]byte, 1)))
+	a.awaitDrop("spoofed-source")
 	a.ping(eid4(2))
-	if headers, cache := tap.headersFrom(rloc4(1)), must(a.Status(t.Context())).Devices[0].MapCache; !slices.Equal(headers, []wire.DataHeader{{}}) || len(cache) != 1 {
+	if headers, cache := tap.headersFrom(rloc4(1)), must(a.Status(t.Context())).Devices[0].MapCache; !slices.Equal(headers, []wire.DataHeader{{}}) || strings.Contains(fmt.Sprint(cache), rloc4(9).String()) {
 		t.Errorf("it sent %+v, and has cached %+v", headers, cache)
 	}
 }
@@ -63,13 +64,13 @@ func TestNoncesAreEchoed(t *testing.T) {
 
 func TestMapVersionsAreSentAndChecked(t *testing.T) { // RFC 9302 §7
 	w := newNetwork(t)
-	a, b := w.startPair(w.seeded(1)+"[tunnel]\nmap-version = 10", w.seeded(1)+"[tunnel]\nmap-version = 4000")
+	a, b := w.startPair(w.seeded(1)+inClear+"map-version = 10", w.seeded(1)+inClear+"map-version = 4000")
 	tap := sniff(t, a.Host, "eth0")
 	a.ping(eid4(2))
 	if got := tap.headersFrom(rloc4(1)); !slices.Equal(got, []wire.DataHeader{{HasVersions: true, SourceVersion: 10, DestVersion: 4000}}) {
 		t.Errorf("it sent %+v", got)
 	}
-	stranger, receiver := listenUDP(t, w.host(9), rloc4(9), wire.ControlPort), listenUDP(t, a.Host, eid4(1), 9)
+	stranger, receiver := listenUDP(t, b.Host, rloc4(2), 0), listenUDP(t, a.Host, eid4(1), 9)
 	for _, wrong := range [][2]uint16{{4000, 11}, {4000, 0}, {3999, 10}} { // newer than ours, null, and an older source
 		inject(stranger, wire.DataHeader{HasVersions: true, SourceVersion: wrong[0], DestVersion: wrong[1]}, eid4(2))
 	}
@@ -77,20 +78,22 @@ func TestMapVersionsAreSentAndChecked(t *testing.T) { // RFC 9302 §7
 
 	inject(stranger, wire.DataHeader{HasVersions: true, SourceVersion: 4000, DestVersion: 4090}, eid4(2)) // older, across the wrap
 	must(receiver.Read(make([]byte, 1)))
-	buffer := make([]byte, 1500)
-	if smr, _ := must(wire.Decode(buffer[:must(stranger.Read(buffer))])).(*wire.MapRequest); smr == nil || !smr.SMR || smr.Queries[0].EID != wire.HostEID(0, eid4(1)) {
-		t.Errorf("got %+v, want an SMR", smr)
+	if !slices.ContainsFunc(tap.datagrams(wire.ControlPort), func(d datagram) bool {
+		smr, _ := must(wire.Decode(d.payload)).(*wire.MapRequest)
+		return smr != nil && smr.SMR && d.to.Addr() == rloc4(2) && smr.Queries[0].EID == wire.HostEID(0, eid4(1))
+	}) {
+		t.Error("it sent no SMR")
 	}
 	b.ping(eid4(1))
 }
 
 func TestLocatorStatusBitsAreSentAndHeeded(t *testing.T) {
 	w := newNetwork(t)
-	const options = "[tunnel]\nlocator-status-bits = true\nmap-version = 1\n"
+	const options = inClear + "locator-status-bits = true\nmap-version = 1\n"
 	a, b := w.startPair("rlocs = [\"192.0.2.1\", \"2001:db8::1\"]\n"+w.seeded(1)+options, w.seeded(1)+options+locator(rloc4(2), 1, 1)+locator(rloc6(2), 2, 1))
 	tap, receiver := sniff(t, a.Host, "eth0"), listenUDP(t, a.Host, eid4(1), 9)
 	b.ping(eid4(1))
-	inject(listenUDP(t, w.host(9), rloc4(9), 0), wire.DataHeader{HasLocatorStatus: true, LocatorStatus: 0b10}, eid4(2))
+	inject(listenUDP(t, b.Host, rloc4(2), 0), wire.DataHeader{HasLocatorStatus: true, LocatorStatus: 0b10}, eid4(2))
 	must(receiver.Read(make([]byte, 1)))
 	tap.frames()
 	a.ping(eid4(2))
@@ -101,7 +104,7 @@ func TestLocatorStatusBitsAreSentAndHeeded(t *testing.T) {
 
 func TestAGleanedMappingServesUntilTheLookupEnds(t *testing.T) {
 	w := newNetwork(t)
-	a := w.start(1, "[provider]\nmap-servers = \"192.0.2.8\"\n[tunnel]\ngleaning = true") // which never answers
+	a := w.start(1, "[provider]\nmap-servers = \"192.0.2.8\"\n"+inClear+"gleaning = true") // which never answers
 	stranger := listenUDP(t, w.host(9), rloc4(9), wire.DataPort)
 	inject(stranger, wire.DataHeader{}, eid4(9))
 	if _, from, err := stranger.ReadFromUDPAddrPort(make([]byte, 1500)); err != nil || from.Addr() != rloc4(1) { // "port unreachable"

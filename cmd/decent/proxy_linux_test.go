@@ -100,7 +100,7 @@ func TestTwoInstancesWithTheSameAddressesNeverSeeEachOthersPackets(t *testing.T)
 		if own, other := taps[base].frames(), taps[20-base].frames(); !slices.ContainsFunc(own, isSYN) || slices.ContainsFunc(other, isSYN) {
 			t.Errorf("instance-ID %d: %d packets on its device, and %d on the other", id, len(own), len(other))
 		}
-		if !slices.Contains(underlay.headersFrom(rloc4(1)), wire.DataHeader{HasInstance: true, Instance: id}) {
+		if !slices.Contains(underlay.headersFrom(rloc4(1)), wire.DataHeader{HasInstance: true, Instance: id, KeyID: 1}) {
 			t.Errorf("no packet had instance-ID %d", id)
 		}
 	}

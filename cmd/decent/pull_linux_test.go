@@ -170,17 +170,19 @@ func TestTsharkFindsNothingWrongInWhatNodesSend(t *testing.T) {
 			check(t, third.Stop())
 
 			types := map[string]int{}
-			for i, frame := range dissect(t, tap.save(), "lisp.type", "lisp-data", "_ws.malformed", "_ws.expert.message") {
+			for i, frame := range dissect(t, tap.save(), "lisp.type", "lisp-data", "_ws.malformed", "_ws.expert.message", "lisp.mreq.flags.probe", "lisp.mrep.flags.probe", "lisp.lcaf.type") {
 				if frame["lisp.type"] == "" && frame["lisp-data"] == "" {
 					continue
 				}
 				types[frame["lisp.type"]]++
-				// Some releases of tshark do not know the Map-Notify-Ack.
-				if frame["_ws.malformed"] != "" || frame["_ws.expert.message"] != "" && frame["lisp.type"] != "5" {
+				// tshark knows neither the Map-Notify-Ack nor the key exchange of RFC 8061.
+				unknown := frame["lisp.type"] == "5" || frame["lisp.mreq.flags.probe"] == "1" && strings.Contains(frame["_ws.expert.message"], "16387") ||
+					frame["lisp.mrep.flags.probe"] == "1" && frame["lisp.lcaf.type"] == "11"
+				if frame["_ws.malformed"] != "" || frame["_ws.expert.message"] != "" && !unknown {
 					t.Errorf("frame %d: %v", i+1, frame)
 				}
 			}
-			if t.Log(types); types[""] == 0 || types["3"] == 0 || types["4"] == 0 || types["5"] == 0 || types["8,1"] == 0 || name == "pull" && types["2"] == 0 {
+			if t.Log(types); types[""] == 0 || types["3"] == 0 || types["4"] == 0 || types["5"] == 0 || types["8"] == 0 || name == "pull" && types["2"] == 0 {
 				t.Error("a kind of message is missing")
 			}
 		})

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"maps"
@@ -40,6 +41,9 @@ func newStatusCommand(file *string) *cobra.Command {
 func renderStatus(w io.Writer, s xtr.Status) {
 	fmt.Fprintf(w, "%s, up for %v\n", s.Name, time.Duration(s.UptimeSeconds)*time.Second)
 	fmt.Fprintf(w, "  EIDs\t%s\n  RLOCs\t%s\n", join(s.EIDs), join(s.RLOCs))
+	if c := s.Community; c != nil {
+		fmt.Fprintf(w, "  Grant\t%s\n", grantRow(c))
+	}
 	if len(s.Problems) > 0 {
 		fmt.Fprintln(w, "\nProblems")
 	}
@@ -52,6 +56,14 @@ func renderStatus(w io.Writer, s xtr.Status) {
 	}
 	if len(s.Paths) > 0 {
 		table(w, "Paths in use", s.Paths, len(s.Paths), pathRow)
+	}
+	if len(s.Sessions) > 0 {
+		table(w, "Encryption keys", s.Sessions, len(s.Sessions), func(k xtr.SessionStatus) string {
+			return fmt.Sprintf("%s\t%s\t%s\t%d s old", plain(cmp.Or(k.Name, k.XTRID)), join(k.RLOCs), k.Cipher, k.AgeSeconds)
+		})
+	}
+	if c := s.Community; c != nil && len(c.Revoked) > 0 {
+		table(w, "Revoked", c.Revoked, len(c.Revoked), func(r xtr.Identity) string { return plain(r.Name) + "\t" + r.XTRID })
 	}
 	for _, d := range s.Devices {
 		title := "Map-cache of " + d.Name
@@ -67,6 +79,14 @@ func renderStatus(w io.Writer, s xtr.Status) {
 			return fmt.Sprintf("%s\t%d", reason, s.Drops[reason])
 		})
 	}
+}
+
+func grantRow(c *xtr.CommunityStatus) string {
+	row := plain(c.Name) + ": " + join(c.Granted)
+	if c.Admin {
+		row += " (admin)"
+	}
+	return row
 }
 
 func renderSystem(w io.Writer, title string, s xtr.SystemStatus) {

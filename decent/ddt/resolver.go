@@ -7,11 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/store"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
@@ -29,6 +32,8 @@ type resolver struct {
 	endpoint *decent.Endpoint
 	root     entry
 	signed   bool // every referral must be
+	domain   *trust.Domain
+	links    []Link
 	cache    cache
 	turn     atomic.Uint32
 
@@ -37,7 +42,7 @@ type resolver struct {
 }
 
 func newResolver(endpoint *decent.Endpoint, config Config) *resolver {
-	r := &resolver{endpoint: endpoint, signed: len(config.TrustAnchors) > 0, pending: map[uint64]*walk{}}
+	r := &resolver{endpoint: endpoint, domain: config.Domain, links: config.Links, signed: len(config.TrustAnchors) > 0, pending: map[uint64]*walk{}}
 	r.cache.relied, r.cache.revoked = map[PublicKey]bool{}, map[PublicKey]bool{}
 	for _, addr := range config.Roots {
 		r.root.nodes = append(r.root.nodes, Node{addr, config.TrustAnchors})
@@ -53,6 +58,9 @@ func (r *resolver) begin(nonce uint64, w *walk) (end func(), ok bool) {
 	if r.pending[nonce] != nil {
 		return nil, false
 	}
+	if i := slices.IndexFunc(r.links, func(l Link) bool { return l.Covers(store.FirstHost(w.eid)) }); i >= 0 {
+		w.link = r.links[i].Domain
+	}
 	w.resolver, w.referrals, w.replies = r, make(chan arrival, 16), make(chan *wire.MapReply, 1)
 	r.pending[nonce] = w
 	return func() {
@@ -62,10 +70,10 @@ func (r *resolver) begin(nonce uint64, w *walk) (end func(), ok bool) {
 	}, true
 }
 
-func (r *resolver) receive(m wire.Message, from netip.AddrPort) bool {
+func (r *resolver) receive(a decent.Arrival) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	switch m := m.(type) {
+	switch m := a.Message.(type) {
 	case *wire.MapReferral:
 		w, used := r.pending[m.Nonce], false
 		for _, ref := range m.Referrals {
@@ -73,7 +81,7 @@ func (r *resolver) receive(m wire.Message, from netip.AddrPort) bool {
 			if key, isRevocation := revokes(ref); isRevocation {
 				r.cache.revoke(key, ref)
 			} else if w != nil {
-				offer(w.referrals, arrival{ref, from.Addr()})
+				offer(w.referrals, arrival{ref, a.From.Addr()})
 			} else {
 				continue
 			}
@@ -81,7 +89,7 @@ func (r *resolver) receive(m wire.Message, from netip.AddrPort) bool {
 		}
 		return used
 	case *wire.MapReply:
-		if w := r.pending[m.Nonce]; w != nil {
+		if w := r.pending[m.Nonce]; w != nil && (w.link == nil || a.Sender != nil && a.Sender.Domain == w.link) {
 			offer(w.replies, m)
 			return true
 		}

@@ -7,9 +7,11 @@ import (
 	"context"
 	"crypto/rsa"
 	"net/netip"
+	"slices"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/store"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
@@ -25,6 +27,17 @@ type Delegation struct {
 	Prefix     wire.EID
 	Nodes      []Node
 	MapServers bool
+}
+
+// A Link is another network with which this one shares a key.
+type Link struct {
+	EIDs   []wire.EID
+	Domain *trust.Domain
+}
+
+// Covers reports whether an EID is the other network's.
+func (l Link) Covers(eid wire.EID) bool {
+	return slices.ContainsFunc(l.EIDs, func(prefix wire.EID) bool { return prefix.Covers(eid) })
 }
 
 // Config is a node's place in a tree.
@@ -44,6 +57,10 @@ type Config struct {
 	// Resolve is the prefixes that are looked up in the tree, less those in Own.
 	// If it is empty, that is all for which the node's own store has no mapping.
 	Resolve, Own []wire.EID
+
+	// Domain seals the node's requests, except for the EIDs of Links.
+	Domain *trust.Domain
+	Links  []Link
 }
 
 // A Tree is a node's mapping system, extended by a delegation tree.

@@ -1,6 +1,7 @@
 package ddt
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/store"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
@@ -31,6 +33,7 @@ var (
 type walk struct {
 	*resolver
 	eid      wire.EID
+	link     *trust.Domain // if the EID is a linked network's, whose reply must bear its seal
 	patience time.Duration // with a cached "not registered"
 	message  func(source netip.Addr) wire.Encapsulated
 
@@ -127,7 +130,7 @@ func (w *walk) ask(ctx context.Context, at entry, n Node, try int) (entry, error
 		ecm.Security = nil
 	}
 	w.cache.rely(n.Keys)
-	w.endpoint.Send(&ecm, netip.AddrPortFrom(n.Addr, wire.ControlPort), source)
+	w.endpoint.Ask(cmp.Or(w.link, w.domain), &ecm, netip.AddrPortFrom(n.Addr, wire.ControlPort), source)
 	for timeout := time.After(nodePatience << try); ; {
 		select {
 		case a := <-w.referrals:

@@ -4,6 +4,7 @@ import (
 	"crypto/hkdf"
 	"crypto/hmac"
 	"crypto/sha256"
+	"hash"
 	"slices"
 	"unicode/utf8"
 
@@ -12,14 +13,48 @@ import (
 
 // A Key is a pre-shared secret. It prints as a placeholder, so that it cannot
 // reach a log by accident. The zero Key verifies nothing.
-type Key struct{ secret *string }
+type Key struct {
+	secret *secret
+	id     uint8
+}
+
+type secret struct {
+	text string
+	// sealing is the key of seals, and hint is how a seal names it.
+	sealing []byte
+	hint    [4]byte
+}
 
 // NewKey returns the key with this secret; the zero Key if it is empty.
-func NewKey(secret string) Key {
-	if secret == "" {
+func NewKey(text string) Key {
+	if text == "" {
 		return Key{}
 	}
-	return Key{&secret}
+	k := Key{secret: &secret{text: text}}
+	k.secret.sealing, k.secret.hint = k.Derive("seal"), [4]byte(k.Derive("hint"))
+	return k
+}
+
+// WithID returns the same secret under a Key ID (RFC 9301 §5.6).
+func (k Key) WithID(id uint8) Key { return Key{k.secret, id} }
+
+// ID returns the Key ID.
+func (k Key) ID() uint8 { return k.id }
+
+// Reveal returns the secret, for a file or a token.
+func (k Key) Reveal() string { return string(k.bytes()) }
+
+// Derive returns a key of 32 bytes for one purpose.
+func (k Key) Derive(purpose string) []byte {
+	return derive(sha256.New, k.bytes(), "", "decent "+purpose, sha256.Size)
+}
+
+func derive(h func() hash.Hash, secret []byte, salt, info string, size int) []byte {
+	key, err := hkdf.Key(h, secret, []byte(salt), info, size)
+	if err != nil {
+		panic(err) // only for an output far longer than any here
+	}
+	return key
 }
 
 func (Key) String() string { return "(hidden)" }
@@ -37,7 +72,7 @@ func (k Key) bytes() []byte {
 	if k.IsZero() {
 		return nil
 	}
-	return []byte(*k.secret)
+	return []byte(k.secret.text)
 }
 
 // SealRegister encodes m with its MAC. Of m.Auth, only the Key ID is used.
@@ -107,9 +142,5 @@ func (k Key) messageKey(encoded []byte, s Scheme) []byte {
 	default:
 	}
 	nonce := encoded[4:12]
-	key, err := hkdf.Key(sha256.New, slices.Concat(nonce, k.bytes()), []byte(salt), "", sha256.Size)
-	if err != nil {
-		panic(err) // only for an output far longer than this
-	}
-	return key
+	return derive(sha256.New, slices.Concat(nonce, k.bytes()), salt, "", sha256.Size)
 }

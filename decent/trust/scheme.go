@@ -1,5 +1,6 @@
 // Package trust decides whether a control message is genuine and new: it holds
-// the MACs of RFC 9301 and the state that defeats replays.
+// the MACs of RFC 9301, LISP-SEC, the state that defeats replays, and a community's
+// node keys, grants and revocations.
 package trust
 
 import (

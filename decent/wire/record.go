@@ -77,6 +77,34 @@ func (rec Record) RLOCs() []netip.Addr {
 	return all
 }
 
+// Hops is [Record.RLOCs] with every hop of an explicit path, and not only the first.
+func (rec Record) Hops() []netip.Addr {
+	var all []netip.Addr
+	for _, locator := range rec.Locators {
+		hops, isPath := locator.Address.(ExplicitPath)
+		if !isPath {
+			hops = ExplicitPath{{Address: locator.Address}}
+		}
+		for _, hop := range hops {
+			all = append(all, IPs(hop.Address)...)
+		}
+	}
+	return all
+}
+
+// Direct returns the record with only the last hop of each explicit path.
+func (rec Record) Direct() Record {
+	rec.Locators = slices.Clone(rec.Locators)
+	for i, locator := range rec.Locators {
+		if hops, _ := locator.Address.(ExplicitPath); len(hops) > 0 {
+			rec.Locators[i].Address = hops[len(hops)-1].Address
+		}
+	}
+	SortLocators(rec.Locators)
+	rec.Locators = slices.CompactFunc(rec.Locators, func(a, b Locator) bool { return CompareAddresses(a.Address, b.Address) == 0 })
+	return rec
+}
+
 // AppendBinary appends the encoded record to dst.
 func (rec Record) AppendBinary(dst []byte) ([]byte, error) {
 	w := writer{out: dst}

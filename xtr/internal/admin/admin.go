@@ -92,7 +92,12 @@ func withShortPath(dir string, f func(path string) error) error {
 }
 
 // Get asks the node in dir for a route.
-func Get[T any](ctx context.Context, dir, route string) (result T, err error) {
+func Get[T any](ctx context.Context, dir, route string) (T, error) {
+	return Do[T](ctx, http.MethodGet, dir, route)
+}
+
+// Do is [Get] with any method.
+func Do[T any](ctx context.Context, method, dir, route string) (result T, err error) {
 	dial := func(ctx context.Context, _, _ string) (conn net.Conn, err error) {
 		err = withShortPath(dir, func(path string) (err error) {
 			conn, err = new(net.Dialer).DialContext(ctx, "unix", path)
@@ -100,7 +105,7 @@ func Get[T any](ctx context.Context, dir, route string) (result T, err error) {
 		})
 		return conn, err
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://decent"+route, nil)
+	request, err := http.NewRequestWithContext(ctx, method, "http://decent"+route, nil)
 	if err != nil {
 		return result, err
 	}

@@ -19,7 +19,6 @@ import (
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 )
 
 const (
@@ -44,9 +43,7 @@ type Config struct {
 	// Misses limits the look-ups that packets cause. Refreshes do not count.
 	Misses   *rate.Limiter
 	Underlay Underlay
-	// Release gets the frames that were held for an entry, in order. One cache's calls do not overlap.
-	Release func(e *Entry, frames []packet.Frame)
-	Drops   *decent.Drops
+	Drops    *decent.Drops
 }
 
 // A Cache serves one instance-ID, and is safe for concurrent use.
@@ -186,8 +183,7 @@ func (c *Cache) remove(e *Entry) {
 }
 
 // Changed applies what the mapping system has published for an IP prefix.
-// New locators for exactly
-// one entry's block go straight in; whatever else it touches is asked for again
+// New locators for exactly one entry's block go straight in; whatever else it touches is asked for again
 // by the next packet.
 func (c *Cache) Changed(rec wire.Record) {
 	c.mu.Lock()
@@ -199,7 +195,7 @@ func (c *Cache) Changed(rec wire.Record) {
 		l.overtake(rec.EID)
 	}
 	for _, old := range overlapping(c.table.Load(), rec.EID) {
-		if old.Block == rec.EID && rec.TTL > 0 && !old.Record.Negative() {
+		if old.doubt(); old.Block == rec.EID && rec.TTL > 0 && !old.Record.Negative() {
 			// It keeps its expiry, which is when its subscription needs renewing.
 			c.insert(NewEntry(old.Block, rec, c.config.Underlay), old.host, time.Until(old.Expires))
 		} else {

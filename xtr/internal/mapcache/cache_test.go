@@ -3,6 +3,7 @@ package mapcache
 import (
 	"context"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -12,8 +13,8 @@ import (
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
 
 const (
@@ -26,23 +27,26 @@ const (
 // A fixture is a cache on a mapping system in which every address has its own mapping.
 type fixture struct {
 	*Cache
-	drops    decent.Drops
-	lookups  atomic.Int64
-	released chan []packet.Frame
+	drops   decent.Drops
+	lookups atomic.Int64
 }
 
-func (*fixture) To(remote netip.Addr, _ wire.EID) []*paths.Path {
-	return []*paths.Path{{Remote: remote}}
+func (*fixture) Plan(_ wire.EID, rec wire.Record) (wire.Record, Hops) {
+	var hops Hops
+	for _, addr := range rec.Hops() {
+		hops = append(hops, Hop{Peer: session.Peer{Addr: addr}, Clear: true})
+	}
+	return rec, hops
 }
-func (*fixture) IsLocal(netip.Addr) bool { return false }
+func (*fixture) To(hop Hop, _ wire.EID) []Way { return []Way{{Path: &paths.Path{Remote: hop.Addr}}} }
+func (*fixture) IsLocal(netip.Addr) bool      { return false }
 
 func simulate(t *testing.T, test func(t *testing.T, f *fixture)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		f := &fixture{released: make(chan []packet.Frame, 1<<16)}
+		f := new(fixture)
 		f.Cache = New(Config{
 			Size: size, HeldBytes: maxHeldBytes, Misses: rate.NewLimiter(missRate, missRate), Underlay: f, Drops: &f.drops,
-			Release: func(_ *Entry, frames []packet.Frame) { f.released <- frames },
 			Resolve: func(_ context.Context, eid wire.EID) (decent.Answer, error) {
 				f.lookups.Add(1)
 				time.Sleep(roundTrip)
@@ -61,7 +65,7 @@ func host(first byte, n int) netip.Addr {
 
 // send reports whether a packet found its mapping cached.
 func (f *fixture) send(to netip.Addr) bool {
-	return f.Find(to) != nil || f.Miss(to, packet.Frame{}) != nil
+	return f.Find(to) != nil || f.Miss(to, 0, func(*Entry) {}) != nil
 }
 
 func TestAScanOfASlash8EvictsNoMappingInUseAndIsRateLimited(t *testing.T) {
@@ -95,15 +99,15 @@ func TestAScanOfASlash8EvictsNoMappingInUseAndIsRateLimited(t *testing.T) {
 
 func TestPacketsWaitForOneLookupInOrderAndWithinBounds(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fixture) {
-		buffer := make([]byte, 1) // reused, as the device's is
-		for buffer[0] = range byte(100) {
-			f.Miss(host(10, 1), packet.Frame{IP: buffer})
+		const offered = maxHeldFrames + 36
+		var frames []int
+		for n := range offered {
+			f.Miss(host(10, 1), 1, func(*Entry) { frames = append(frames, n) })
 		}
-		frames := <-f.released
-		for i, frame := range frames {
-			if frame.IP[0] != byte(i) {
-				t.Fatalf("packet %d came as number %d", frame.IP[0], i)
-			}
+		time.Sleep(2 * roundTrip)
+		synctest.Wait()
+		if !slices.IsSorted(frames) {
+			t.Fatalf("the packets came as %v", frames)
 		}
 		if len(frames) != maxHeldFrames || f.lookups.Load() != 1 {
 			t.Errorf("%d packets were held, for %d look-ups", len(frames), f.lookups.Load())
@@ -111,9 +115,9 @@ func TestPacketsWaitForOneLookupInOrderAndWithinBounds(t *testing.T) {
 
 		const large, sent = 1 << 16, 100
 		for n := range sent {
-			f.Miss(host(11, n), packet.Frame{IP: make([]byte, large)})
+			f.Miss(host(11, n), large, func(*Entry) {})
 		}
-		if got, want := f.drops.Snapshot()[dropHoldFull], uint64(100-maxHeldFrames+sent-maxHeldBytes/large); got != want {
+		if got, want := f.drops.Snapshot()[dropHoldFull], uint64(offered-maxHeldFrames+sent-maxHeldBytes/large); got != want {
 			t.Errorf("%d packets were dropped, want %d", got, want)
 		}
 	})

@@ -10,12 +10,22 @@ import (
 
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
 
-// Underlay is where a cache gets its paths. A *paths.Table is one.
+// Underlay is where a cache gets its paths and keys.
 type Underlay interface {
-	To(remote netip.Addr, eid wire.EID) []*paths.Path
+	// Plan returns a record as this node should follow it, and all the routers that it names.
+	Plan(block wire.EID, rec wire.Record) (wire.Record, Hops)
+	// To returns the ways to a router that has an EID, the best first.
+	To(hop Hop, eid wire.EID) []Way
 	IsLocal(addr netip.Addr) bool
+}
+
+// A Way is a path, with the keys for its far end unless that takes cleartext.
+type Way struct {
+	*paths.Path
+	Channel *session.Channel
 }
 
 // An Entry says where packets for a block of addresses go. Its mapping never
@@ -23,6 +33,7 @@ type Underlay interface {
 type Entry struct {
 	Block   wire.EID
 	Record  wire.Record // the answer that it was made from
+	Hops    Hops        // who may send from the block
 	Expires time.Time
 
 	targets []target
@@ -45,13 +56,14 @@ type Entry struct {
 // replication list.
 type target struct {
 	priority, weight, ordinal uint8
-	paths                     []*paths.Path // the best first
+	paths                     []Way // the best first
 }
 
 // NewEntry keeps the locators that this node can send to.
 func NewEntry(block wire.EID, rec wire.Record, underlay Underlay) *Entry {
 	e := &Entry{Block: block, Record: rec}
-	var all []*paths.Path
+	rec, e.Hops = underlay.Plan(block, rec)
+	var all []Way
 	// A node that is itself on the way must not hand a packet to another such node,
 	// which could hand it back.
 	onTheWay := func(l wire.Locator) bool { return leadsThrough(l.Address, underlay) }
@@ -65,7 +77,7 @@ func NewEntry(block wire.EID, rec wire.Record, underlay Underlay) *Entry {
 			list = wire.RLE{{Address: nextHop(locator.Address, underlay)}}
 		}
 		for _, router := range list {
-			t := target{locator.Priority, locator.Weight, uint8(ordinal), pathsTo(router.Address, block, underlay)}
+			t := target{locator.Priority, locator.Weight, uint8(ordinal), e.waysTo(router.Address, underlay)}
 			if len(t.paths) > 0 {
 				e.targets, all = append(e.targets, t), append(all, t.paths...)
 			}
@@ -99,26 +111,27 @@ func nextHop(a wire.Address, underlay Underlay) wire.Address {
 	return a
 }
 
-func pathsTo(router wire.Address, block wire.EID, underlay Underlay) []*paths.Path {
+func (e *Entry) waysTo(router wire.Address, underlay Underlay) []Way {
 	addrs := wire.IPs(router)
 	if slices.ContainsFunc(addrs, underlay.IsLocal) {
 		return nil
 	}
-	var all []*paths.Path
+	var all []Way
 	for _, remote := range addrs {
-		if !remote.IsUnspecified() && (!remote.IsMulticast() || block.Prefix().Addr().IsMulticast()) {
-			all = append(all, underlay.To(remote, block)...)
+		hop, usable := e.Hops.at(remote)
+		if usable && !remote.IsUnspecified() && (!remote.IsMulticast() || hop.Clear && e.Block.Prefix().Addr().IsMulticast()) {
+			all = append(all, underlay.To(hop, e.Block)...)
 		}
 	}
 	return all
 }
 
 // working returns a target's best path that is up, or nil.
-func (e *Entry) working(t *target) *paths.Path {
+func (e *Entry) working(t *target) *Way {
 	if e.barred.Load()>>t.ordinal&1 == 0 {
-		for _, p := range t.paths {
-			if p.Up() {
-				return p
+		for i := range t.paths {
+			if t.paths[i].Up() {
+				return &t.paths[i]
 			}
 		}
 	}
@@ -128,7 +141,7 @@ func (e *Entry) working(t *target) *paths.Path {
 // Path returns the path for a flow, or nil if there is none: among the locators of
 // the best priority that work, one by weight (RFC 9300 §9, §12). A flow moves only
 // when its own locator fails, or a better one returns.
-func (e *Entry) Path(flow uint64) *paths.Path {
+func (e *Entry) Path(flow uint64) *Way {
 	best, bestWorking := uint8(wire.Unusable), uint8(wire.Unusable)
 	for i := range e.targets {
 		t := &e.targets[i]
@@ -149,16 +162,16 @@ func (e *Entry) Path(flow uint64) *paths.Path {
 	}
 	// If nothing answers probes, the far end may just not know them.
 	if t := e.pick(flow, best, false); t != nil {
-		return t.paths[0]
+		return &t.paths[0]
 	}
 	return nil
 }
 
-func (e *Entry) best(t *target) *paths.Path {
+func (e *Entry) best(t *target) *Way {
 	if p := e.working(t); p != nil {
 		return p
 	}
-	return t.paths[0]
+	return &t.paths[0]
 }
 
 func (e *Entry) pick(flow uint64, priority uint8, onlyWorking bool) (chosen *target) {
@@ -189,14 +202,25 @@ func (e *Entry) pick(flow uint64, priority uint8, onlyWorking bool) (chosen *tar
 }
 
 // Copies yields one path to each router of a replication list.
-func (e *Entry) Copies() iter.Seq[*paths.Path] {
-	return func(yield func(*paths.Path) bool) {
+func (e *Entry) Copies() iter.Seq[*Way] {
+	return func(yield func(*Way) bool) {
 		for i := range e.targets {
 			for _, p := range e.targets[i].paths {
 				p.Touch()
 			}
 			if !yield(e.best(&e.targets[i])) {
 				return
+			}
+		}
+	}
+}
+
+// doubt says that the routers may have restarted.
+func (e *Entry) doubt() {
+	for _, t := range e.targets {
+		for _, way := range t.paths {
+			if way.Channel != nil {
+				way.Channel.Doubt()
 			}
 		}
 	}

@@ -7,13 +7,12 @@ import (
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 )
 
 // The bounds on what waits for a mapping.
 const (
 	maxLookups    = 1024
-	maxHeldFrames = 64 // for one address
+	maxHeldFrames = 256 // for one address
 	maxOvertaking = 16
 )
 
@@ -31,9 +30,14 @@ const (
 // A lookup is under way for one address.
 type lookup struct {
 	refreshes *Entry // or nil, for a miss
-	frames    []packet.Frame
+	held      []heldPacket
 	// overtaken is what has changed meanwhile. The answer may be older than that.
 	overtaken []wire.EID
+}
+
+type heldPacket struct {
+	size    int
+	release func(*Entry)
 }
 
 func (l *lookup) overtake(eid wire.EID) {
@@ -46,9 +50,10 @@ func (l *lookup) outdates(block wire.EID) bool {
 	return len(l.overtaken) > maxOvertaking || slices.ContainsFunc(l.overtaken, block.Overlaps)
 }
 
-// Miss holds a copy of a frame until its address is resolved. If that happened
-// since the caller's Find, it holds nothing and returns the entry.
-func (c *Cache) Miss(addr netip.Addr, frame packet.Frame) *Entry {
+// Miss holds a packet of this size until its address is resolved, and then calls
+// release, in order with others and without any lock. If it was resolved since the
+// caller's Find, Miss holds nothing and returns the entry.
+func (c *Cache) Miss(addr netip.Addr, size int, release func(*Entry)) *Entry {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if e := c.Find(addr); e != nil {
@@ -58,11 +63,10 @@ func (c *Cache) Miss(addr netip.Addr, frame packet.Frame) *Entry {
 		c.config.Drops.Count(dropLookups)
 		return nil
 	}
-	if l := c.resolve(addr); len(l.frames) == maxHeldFrames || c.heldBytes+len(frame.IP) > c.config.HeldBytes {
+	if l := c.resolve(addr); len(l.held) == maxHeldFrames || c.heldBytes+size > c.config.HeldBytes {
 		c.config.Drops.Count(dropHoldFull)
 	} else {
-		frame.IP = slices.Clone(frame.IP)
-		l.frames, c.heldBytes = append(l.frames, frame), c.heldBytes+len(frame.IP)
+		l.held, c.heldBytes = append(l.held, heldPacket{size, release}), c.heldBytes+size
 	}
 	return nil
 }
@@ -114,7 +118,7 @@ func (c *Cache) resolve(addr netip.Addr) *lookup {
 		answer, err := c.config.Resolve(c.ctx, wire.HostEID(c.config.Instance, addr))
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		delete(c.pending, addr)
+		defer delete(c.pending, addr)
 		if c.ctx.Err() == nil {
 			c.finish(addr, l, answer, err)
 		}
@@ -134,17 +138,25 @@ func (c *Cache) finish(addr netip.Addr, l *lookup, answer decent.Answer, err err
 		overdue = true
 	case err != nil || !block.Covers(host):
 		block, rec, life = host, wire.Record{EID: host, Action: wire.SendMapRequest}, briefLife
-	case l.outdates(block):
-		block, life = host, briefLife
 	}
 	e := NewEntry(block, rec, c.config.Underlay)
-	e.overdue = overdue
 	// Before the entry can be found, so that no later packet overtakes these.
-	if len(l.frames) > 0 {
-		for _, frame := range l.frames {
-			c.heldBytes -= len(frame.IP)
+	for len(l.held) > 0 {
+		held := l.held
+		l.held = nil
+		c.mu.Unlock()
+		for _, each := range held {
+			each.release(e)
 		}
-		c.config.Release(e, l.frames)
+		c.mu.Lock()
+		for _, each := range held {
+			c.heldBytes -= each.size
+		}
 	}
-	c.insert(e, addr, life)
+	if l.outdates(block) && !overdue {
+		e, life = NewEntry(host, rec, c.config.Underlay), briefLife
+	}
+	if e.overdue = overdue; c.ctx.Err() == nil {
+		c.insert(e, addr, life)
+	}
 }

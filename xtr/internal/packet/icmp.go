@@ -63,6 +63,14 @@ func (p IP) sealICMP() {
 	putChecksum(icmp, 2, sum)
 }
 
+// Quoted returns the start of the packet that an ICMP error is about.
+func (p IP) Quoted() (IP, bool) {
+	if !p.IsICMPError() || len(p.Payload()) < icmpHeaderSize {
+		return nil, false
+	}
+	return ParseStart(p.Payload()[icmpHeaderSize:])
+}
+
 // IsICMPError reports whether p is an ICMP error message.
 func (p IP) IsICMPError() bool {
 	icmp := p.Payload()

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
@@ -31,9 +32,17 @@ type Path struct {
 	probing // guarded by the table's lock
 }
 
+// Far is what a mapping says of the far end of a path.
+type Far struct {
+	EID       wire.EID      // one that it should have
+	Domain    *trust.Domain // in which to seal probes, if any
+	Encrypted bool
+}
+
 // probing is the prober's own state of a path.
 type probing struct {
-	eid              wire.EID // one that the far end should have
+	far              Far
+	sealed           bool // the far end has answered under a seal, so it must go on doing so
 	lastUsed, next   time.Time
 	wanted           bool      // used since the last probe
 	awaited          time.Time // when the probe went that is not yet overdue

@@ -75,7 +75,7 @@ func (t *Table) step(now time.Time) (wait time.Duration, failed []wire.EID) {
 			p.active.Store(true)
 		}
 		if t.checkReach(p, now) {
-			failed = append(failed, p.eid)
+			failed = append(failed, p.far.EID)
 		}
 		t.checkMTU(p, now)
 		if wait = min(wait, quietTick); now.Sub(p.lastUsed) < lateLimit {
@@ -128,22 +128,23 @@ func (p *Path) timeout() time.Duration {
 
 // send sends a probe, padded to size if that is set, unless too many are under way.
 func (t *Table) send(p *Path, size int, now time.Time) bool {
-	m := wire.MapRequest{Probe: true, Nonce: random(), ITRRLOCs: []wire.Address{wire.IP{Addr: p.Local}}, Queries: []wire.Query{{EID: p.eid}}}
+	m := wire.MapRequest{Probe: true, Nonce: random(), ITRRLOCs: []wire.Address{wire.IP{Addr: p.Local}}, Queries: []wire.Query{{EID: p.far.EID}}}
 	message, err := m.AppendBinary(nil)
 	if err != nil || len(t.probes) >= maxProbes {
 		return false
 	}
-	message = append(message, make([]byte, max(size-udpOverhead(p.Remote)-len(message), 0))...)
+	message = append(message, make([]byte, max(size-udpOverhead(p.Remote)-len(message)-p.far.Domain.SealSize(), 0))...)
+	message = t.config.Endpoint.Seal(p.far.Domain, message, p.Remote)
 	t.probes[m.Nonce] = probe{p, now, size}
 	// A probe that cannot be sent is one that is not answered.
 	_, _ = t.config.Sockets[p.Local].WriteToUDPAddrPort(message, netip.AddrPortFrom(p.Remote, wire.ControlPort))
 	return true
 }
 
-func (t *Table) receive(message []byte, _ netip.AddrPort) {
-	decoded, _ := wire.Decode(message)
-	reply, isReply := decoded.(*wire.MapReply)
-	if !isReply || !reply.Probe {
+func (t *Table) receive(message []byte, from netip.AddrPort) {
+	a, ok := t.config.Endpoint.Open(message, from)
+	reply, isReply := a.Message.(*wire.MapReply)
+	if !ok || !isReply || !reply.Probe {
 		return
 	}
 	t.mu.Lock()
@@ -152,8 +153,13 @@ func (t *Table) receive(message []byte, _ netip.AddrPort) {
 	if !found {
 		return
 	}
-	delete(t.probes, reply.Nonce)
 	p := answered.path
+	sealed := a.Sender != nil && a.Sender.Domain == p.far.Domain
+	if !sealed && (p.sealed || p.far.Encrypted) {
+		return
+	}
+	delete(t.probes, reply.Nonce)
+	p.sealed = sealed
 	if answered.size > 0 {
 		if p.search != nil {
 			p.search.passed = max(p.search.passed, answered.size)

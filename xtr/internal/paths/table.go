@@ -22,6 +22,8 @@ type Config struct {
 	Sockets map[netip.Addr]decent.Socket
 	// MTU is that of the tunnel device; no path needs more.
 	MTU int
+	// Sealing is what encryption adds to a packet; 0 if the node has none.
+	Sealing int
 	// Interval is the time between probes where there is a choice of paths.
 	Interval  time.Duration
 	EchoNonce bool
@@ -69,13 +71,21 @@ func (t *Table) Close() {
 	t.workers.Wait()
 }
 
-// IsLocal reports whether an address is one of this node's RLOCs.
-func (t *Table) IsLocal(addr netip.Addr) bool { return t.config.Endpoint.IsLocal(addr) }
+// InClear reports whether a mapping has this node send cleartext to an RLOC.
+func (t *Table) InClear(remote netip.Addr) bool {
+	sources := t.config.Endpoint.SourcesFor(remote)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.ContainsFunc(sources, func(local netip.Addr) bool {
+		p := t.paths[ends{local, remote}].Value()
+		return p != nil && !p.far.Encrypted
+	})
+}
 
 // To returns the paths to an RLOC that has an EID, in the order of this node's own
 // priorities. The one that the host's routes pick is taken to work until it is found
 // not to; the others must first show that they do.
-func (t *Table) To(remote netip.Addr, eid wire.EID) []*Path {
+func (t *Table) To(remote netip.Addr, far Far) []*Path {
 	endpoint := t.config.Endpoint
 	sources := endpoint.SourcesFor(remote)
 	t.mu.Lock()
@@ -87,7 +97,7 @@ func (t *Table) To(remote netip.Addr, eid wire.EID) []*Path {
 			p = t.add(ends{local, remote})
 			p.up.Store(i == 0)
 		}
-		p.eid, all = eid, append(all, p)
+		p.far, all = far, append(all, p)
 	}
 	slices.SortStableFunc(all, func(a, b *Path) int {
 		return cmp.Compare(endpoint.Preference(a.Local).Priority, endpoint.Preference(b.Local).Priority)
@@ -111,7 +121,7 @@ func (t *Table) add(key ends) *Path {
 	return p
 }
 
-func (t *Table) ceiling(p *Path) int { return t.config.MTU + Overhead(p.Remote) }
+func (t *Table) ceiling(p *Path) int { return t.config.MTU + t.config.Sealing + Overhead(p.Remote) }
 
 // Find returns a path if there is one.
 func (t *Table) Find(local, remote netip.Addr) *Path {
@@ -142,6 +152,7 @@ type Status struct {
 	MTU       int     // of inner packets
 	// Silent says that several probes in a row have gone unanswered.
 	Silent bool
+	Far
 }
 
 // Status returns the paths that were in use in the last minute, in order.
@@ -152,7 +163,11 @@ func (t *Table) Status() []Status {
 	for _, p := range slices.SortedFunc(maps.Keys(t.active), func(a, b *Path) int {
 		return cmp.Or(a.Remote.Compare(b.Remote), a.Local.Compare(b.Local))
 	}) {
-		all = append(all, Status{p.Local, p.Remote, p.Up(), p.rtt.Seconds() * 1000, p.loss, p.Room(0), p.misses >= missesForDown})
+		room := min(p.Room(0), t.config.MTU)
+		if p.far.Encrypted {
+			room = p.Room(0) - t.config.Sealing
+		}
+		all = append(all, Status{p.Local, p.Remote, p.Up(), p.rtt.Seconds() * 1000, p.loss, room, p.misses >= missesForDown, p.far})
 	}
 	return all
 }

@@ -40,7 +40,7 @@ func simulate(t *testing.T, test func(t *testing.T, f *fixture)) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			decent.NewResponder(e, decent.ResponderConfig{EchoNonce: true})
+			decent.NewResponder(e, decent.ResponderConfig{EchoNonce: true, Unsealed: func(netip.Addr, bool) bool { return true }})
 			e.Start()
 			t.Cleanup(e.Close)
 			endpoints[rloc] = e
@@ -51,7 +51,7 @@ func simulate(t *testing.T, test func(t *testing.T, f *fixture)) {
 			EchoNonce: true, Opened: func(_, _ netip.Addr) {}, Failed: func(wire.EID) { f.failed.Add(1) },
 		})
 		t.Cleanup(table.Close)
-		f.Path = table.To(remote, wire.MustParseEID("10.77.0.2"))[0]
+		f.Path = table.To(remote, Far{EID: wire.MustParseEID("10.77.0.2")})[0]
 		f.Contest()
 		test(t, f)
 	})

@@ -6,13 +6,16 @@
 package tunnel
 
 import (
+	"fmt"
 	"net/netip"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/egress"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
 
 // Config is what [Open] needs.
@@ -20,6 +23,10 @@ type Config struct {
 	Endpoint  *decent.Endpoint
 	Guard     *egress.Guard
 	Instances []Instance
+
+	Policy Policy
+	// Encryption is nil if it is off.
+	Encryption *session.Config
 
 	MTU           int
 	Offload       bool
@@ -45,6 +52,16 @@ type Config struct {
 	Control func(inner []byte, from netip.Addr)
 }
 
+// A Policy says which key is for whom.
+type Policy interface {
+	// At returns the domain of the router at an RLOC of an EID, and whether its data goes in clear.
+	At(eid wire.EID, rloc netip.Addr, ofSite bool) (domain *trust.Domain, isClear bool)
+	// IsSite reports whether one of this node's sites may register an EID.
+	IsSite(eid wire.EID) bool
+	// IsClear reports whether data to and from an RLOC goes in clear, whatever its EID.
+	IsClear(rloc netip.Addr) bool
+}
+
 // An Instance is one virtual network, with its own device.
 type Instance struct {
 	ID        uint32
@@ -54,15 +71,40 @@ type Instance struct {
 	EIDs       []netip.Prefix // this node's: hosts go on the device
 	Groups     []netip.Prefix // that it receives without a join
 	Overlay    []netip.Prefix
+	Sites      []netip.Prefix // whose traffic passes through this node
 	PETRRoutes []netip.Prefix // outside the overlay, to be reached through a PETR
 	ServePETR  []netip.Prefix // outside the overlay, to be reached through this node
 	Routes     []netip.Prefix // all that leads into the device
 }
 
-// A Stranger is an RLOC that sent a packet whose source is outside the overlay.
-type Stranger struct {
+// A Suspect is a data packet that was dropped for a reason that an operator should hear of.
+type Suspect struct {
+	Reason       decent.Reason
 	RLOC, Source netip.Addr
+	Name         string // of its sender, in a community
 	At           time.Time
+}
+
+var suspicions = [...]decent.Reason{dropForeignSource, dropSpoofed, dropCleartext}
+
+// Problem words it.
+func (s Suspect) Problem() decent.Problem {
+	p, sender := decent.Problem{Code: string(s.Reason)}, s.RLOC.String()
+	if s.Name != "" {
+		sender = fmt.Sprintf("%q at %v", s.Name, s.RLOC)
+	}
+	switch s.Reason {
+	case dropForeignSource:
+		p.Message = fmt.Sprintf("%s sends packets from %v, which is outside the overlay, so they are dropped", sender, s.Source)
+		p.Fix = "if it is a proxy, list every RLOC that it has in petrs or pitrs; otherwise add that prefix to overlay or resolve"
+	case dropSpoofed:
+		p.Message = fmt.Sprintf("%s sends packets from %v, which is not its own, so they are dropped", sender, s.Source)
+		p.Fix = "if the address should be its own, add it to that node's eids; if it does this on purpose, revoke it or change the key"
+	default:
+		p.Message = fmt.Sprintf("%s sends packets in clear, so they are dropped", sender)
+		p.Fix = `turn its encryption on; for a router that has none, write legacy = true in its [[site]], or list it in cleartext in [tunnel]`
+	}
+	return p
 }
 
 // DeviceStatus is a snapshot of one instance.
@@ -77,6 +119,11 @@ const (
 	dropTruncated     decent.Reason = "truncated"
 	dropBadPacket     decent.Reason = "bad-inner-packet"
 	dropEncrypted     decent.Reason = "encrypted-data"
+	dropNoSession     decent.Reason = "unknown-key"
+	dropAltered       decent.Reason = "altered-data"
+	dropReplayed      decent.Reason = "replayed-data"
+	dropCleartext     decent.Reason = "cleartext-data"
+	dropSpoofed       decent.Reason = "spoofed-source"
 	dropInstance      decent.Reason = "unknown-instance"
 	dropNotOurs       decent.Reason = "not-our-eid"
 	dropNotJoined     decent.Reason = "group-not-joined"

@@ -1,13 +1,14 @@
 package tunnel
 
 import (
+	"errors"
 	"net/netip"
-	"slices"
-	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/udp"
 )
 
@@ -16,6 +17,16 @@ type etr struct {
 	*Tunnel
 	local   netip.Addr
 	outlets []outlet
+	// resolved is the mapping that the packet in hand has waited for.
+	resolved *mapcache.Entry
+}
+
+// An arrival is a data packet, decrypted if it was sealed.
+type arrival struct {
+	header wire.DataHeader
+	packet packet.IP
+	from   mapcache.Origin
+	local  netip.Addr
 }
 
 // An outlet leads on within one instance.
@@ -25,7 +36,7 @@ type outlet struct {
 	onward    *itr              // back into the tunnel; nil unless the node re-encapsulates
 }
 
-func (t *Tunnel) newETR(local netip.Addr, lane int) *etr {
+func (t *Tunnel) newETR(local netip.Addr, lane, slot int) *etr {
 	r := &etr{Tunnel: t, local: local}
 	for _, in := range t.instances {
 		writer := in.device.Queues[lane].NewWriter()
@@ -34,8 +45,8 @@ func (t *Tunnel) newETR(local netip.Addr, lane int) *etr {
 				t.drops.Count(dropDeviceRefused)
 			}
 		})}
-		if t.config.Reencapsulate {
-			out.onward = t.newITR(in, lane)
+		if t.config.Reencapsulate || len(in.Sites) > 0 {
+			out.onward = t.newITR(in, lane, slot)
 		}
 		r.outlets = append(r.outlets, out)
 	}
@@ -67,12 +78,20 @@ func (r *etr) unload(trains []udp.Train) {
 		train := &trains[i]
 		for rest, more := train.Data, true; more; more = len(rest) > 0 {
 			size := min(train.Size, len(rest))
-			if reason := r.decapsulate(rest[:size], train); reason != "" {
-				r.drops.Count(reason)
-			}
+			r.count(r.decapsulate(rest[:size], train))
 			rest = rest[size:]
 		}
 	}
+	r.flush()
+}
+
+func (r *etr) count(reason decent.Reason) {
+	if reason != "" && reason != held {
+		r.drops.Count(reason)
+	}
+}
+
+func (r *etr) flush() {
 	for _, out := range r.outlets {
 		if out.coalescer.Flush(); out.onward != nil {
 			out.onward.sender.Flush()
@@ -83,38 +102,61 @@ func (r *etr) unload(trains []udp.Train) {
 // decapsulate passes one packet on, or returns why not.
 func (r *etr) decapsulate(data []byte, outer *udp.Train) decent.Reason {
 	header, err := wire.DecodeDataHeader(data)
-	from := outer.From.Addr()
-	switch {
-	case err != nil:
+	if err != nil {
 		return dropTruncated
-	case header.KeyID != 0:
+	}
+	a := arrival{header: header, from: mapcache.Origin{Addr: outer.From.Addr()}, local: r.local}
+	inner := data[wire.DataHeaderSize:]
+	switch {
+	case header.KeyID != 0 && r.sessions == nil:
 		return dropEncrypted
+	case header.KeyID != 0:
+		if inner, a.from.Session, err = r.sessions.Open(data); err != nil {
+			return whyUnopened(err)
+		}
 	case header.Instance == wire.ControlInstance:
-		r.config.Control(data[wire.DataHeaderSize:], from)
+		r.config.Control(inner, a.from.Addr)
 		return ""
 	}
 	out := r.outlet(header.Instance)
 	if out == nil {
 		return dropInstance
 	}
-	p, ok := packet.Parse(data[wire.DataHeaderSize:])
-	switch {
+	var ok bool
+	switch a.packet, ok = packet.Parse(inner); {
 	case !ok:
 		return dropBadPacket
-	case !p.Decapsulate(outer.TTL, outer.TOS):
+	case a.from.Session == nil && !r.mayBeClear(out, a.packet, a.from.Addr):
+		return r.suspect(dropCleartext, a.from, a.packet.Source())
+	case !a.packet.Decapsulate(outer.TTL, outer.TOS):
 		return dropCongestion
-	case !out.inOverlay(p.Source()) && !p.IsICMPError() && !slices.Contains(r.config.PITRs, from) && !slices.Contains(r.config.PETRs, from):
-		if last := r.unlisted.Load(); last == nil || time.Since(last.At) > time.Second {
-			r.unlisted.Store(&Stranger{from, p.Source(), time.Now()})
-		}
-		return dropForeignSource
-	case !out.delivers(p):
-		return r.passOn(out, p, from)
 	}
-	if reason := r.heed(header, out.instance, p, from); reason != "" {
+	return r.accept(out, a)
+}
+
+func whyUnopened(err error) decent.Reason {
+	switch {
+	case errors.Is(err, session.ErrUnknown):
+		return dropNoSession
+	case errors.Is(err, session.ErrReplayed):
+		return dropReplayed
+	default:
+		return dropAltered
+	}
+}
+
+func (r *etr) accept(out *outlet, a arrival) decent.Reason {
+	delivered := out.delivers(a.packet)
+	if reason := r.vouch(out, a, delivered); reason != "" {
 		return reason
 	}
-	out.coalescer.Add(p)
+	if !delivered {
+		return r.passOn(out, a)
+	}
+	if reason := r.heed(out.instance, a); reason != "" {
+		return reason
+	}
+	out.coalescer.Add(a.packet)
 	return ""
 }
 
@@ -128,25 +170,33 @@ func (out *outlet) delivers(p packet.IP) bool {
 }
 
 // passOn re-encapsulates a packet for another node, if this one does that.
-func (r *etr) passOn(out *outlet, p packet.IP, from netip.Addr) decent.Reason {
+func (r *etr) passOn(out *outlet, a arrival) decent.Reason {
+	p := a.packet
 	to := p.Destination()
 	switch {
 	case to.IsMulticast():
 		return dropNotJoined
 	case !out.overlay.Contains(to):
 		return dropNotOurs
-	case out.onward == nil: // the sender's mapping is out of date
-		r.responder.Solicit(r.local, from, wire.HostEID(out.ID, to))
+	case !r.config.Reencapsulate && !out.sites.Contains(to) && !out.sites.Contains(p.Source()):
+		r.solicit(out.instance, a) // the sender's mapping is out of date
 		return dropNotOurs
 	case p.TTL() <= 1:
-		if r.local.Is4() == p.Is4() {
-			out.onward.answer(p, packet.TimeExceeded, r.local)
+		if a.local.Is4() == p.Is4() {
+			out.onward.answer(p, packet.TimeExceeded, a.local)
 		}
 		return dropTTL
 	}
 	p.SetTTL(p.TTL() - 1)
 	out.onward.resolve(out.cache, packet.Frame{IP: p})
 	return ""
+}
+
+// solicit asks a packet's sender to look its destination up again.
+func (r *etr) solicit(in *instance, a arrival) {
+	source := wire.HostEID(in.ID, a.packet.Source())
+	domain := r.hopAt(source, a.from.Addr, r.config.Policy.IsSite(source)).Domain
+	r.responder.Solicit(domain, a.local, a.from.Addr, wire.HostEID(in.ID, a.packet.Destination()))
 }
 
 func (r *etr) outlet(instance uint32) *outlet {

@@ -1,18 +1,17 @@
 package tunnel
 
 import (
-	"net/netip"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
 
-// This file has the options of the data header. Anyone can forge them, so they are
-// off unless configured (RFC 9300 §4.1).
+// This file has the options of the data header. In clear anyone can forge them, so
+// they are off unless configured (RFC 9300 §4.1).
 
 // statusBitsDelay is the "use-LSB" timer of RFC 9300 §13.1: after a start, others may
 // still number this node's locators as they were before.
@@ -28,8 +27,11 @@ func (t *Tunnel) updateLocatorStatus() {
 	t.locatorStatus.Store(bits)
 }
 
-func (t *Tunnel) headerFor(in *instance, entry *mapcache.Entry, path *paths.Path, p packet.IP) wire.DataHeader {
+func (t *Tunnel) headerFor(in *instance, entry *mapcache.Entry, path *mapcache.Way, p packet.IP) wire.DataHeader {
 	h := wire.DataHeader{HasInstance: in.ID != 0, Instance: in.ID}
+	if path.Channel != nil {
+		h.KeyID = session.KeyID
+	}
 	if t.config.EchoNonce {
 		h.Nonce, h.EchoRequest = path.Nonce()
 		h.HasNonce = h.Nonce != 0
@@ -48,12 +50,13 @@ func (t *Tunnel) headerFor(in *instance, entry *mapcache.Entry, path *paths.Path
 }
 
 // heed acts on the options of a packet that is about to be delivered, or returns why it must not be.
-func (r *etr) heed(h wire.DataHeader, in *instance, p packet.IP, from netip.Addr) decent.Reason {
-	if h.HasVersions && in.local.Contains(p.Destination()) && !r.versionsAgree(h, in, p, from) {
+func (r *etr) heed(in *instance, a arrival) decent.Reason {
+	h, p := a.header, a.packet
+	if h.HasVersions && in.local.Contains(p.Destination()) && !r.versionsAgree(in, a) {
 		return dropVersion
 	}
 	if h.HasNonce && r.config.EchoNonce {
-		if path := r.paths.Find(r.local, from); path != nil {
+		if path := r.paths.Find(a.local, a.from.Addr); path != nil {
 			path.HeardNonce(h.Nonce, h.EchoRequest)
 		}
 	}
@@ -66,20 +69,18 @@ func (r *etr) heed(h wire.DataHeader, in *instance, p packet.IP, from netip.Addr
 			entry.SetLocatorStatus(h.LocatorStatus, count)
 		}
 	}
-	if r.config.Gleaning && in.overlay.Contains(p.Source()) {
-		in.cache.Glean(p.Source(), from)
-	}
 	return ""
 }
 
 // versionsAgree is RFC 9302 §7. It has whichever side is behind look the other up again.
-func (r *etr) versionsAgree(h wire.DataHeader, in *instance, p packet.IP, from netip.Addr) bool {
+func (r *etr) versionsAgree(in *instance, a arrival) bool {
+	h, p := a.header, a.packet
 	switch {
 	case h.DestVersion == r.version && r.version != 0:
 	case r.version == 0 || h.DestVersion == 0 || newer(h.DestVersion, r.version):
 		return false
 	default:
-		r.responder.Solicit(r.local, from, wire.HostEID(in.ID, p.Destination()))
+		r.solicit(in, a)
 	}
 	entry := in.cache.Peek(p.Source())
 	if entry == nil || h.SourceVersion == 0 || entry.Record.Version == 0 || h.SourceVersion == entry.Record.Version {

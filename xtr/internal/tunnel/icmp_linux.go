@@ -29,11 +29,9 @@ func (in *instance) tell(reply packet.IP) {
 // if this node was only passing p on, since its host need not forward.
 func (r *itr) answer(p packet.IP, kind packet.ICMPError, from netip.Addr) {
 	reply, to := r.icmpError(p, kind, from), p.Source()
-	if reply == nil || !r.config.Reencapsulate || !r.in.overlay.Contains(to) || r.in.local.Contains(to) {
+	if reply == nil || !r.config.Reencapsulate && len(r.in.Sites) == 0 || !r.in.overlay.Contains(to) || r.in.local.Contains(to) {
 		r.in.tell(reply)
-	} else if entry := r.in.cache.Find(to); entry != nil {
-		r.forward(entry, packet.Frame{IP: reply})
 	} else {
-		go r.in.cache.Miss(to, packet.Frame{IP: reply}) // the caller may be the cache, under its lock
+		r.resolve(r.in.cache, packet.Frame{IP: reply})
 	}
 }

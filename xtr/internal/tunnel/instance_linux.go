@@ -10,7 +10,6 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/groups"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tun"
 )
 
@@ -19,18 +18,22 @@ type instance struct {
 	Instance
 	device *tun.Device
 
-	local, hosts, groups, overlay, viaPETR, asPETR bart.Lite
+	local, hosts, groups, overlay, sites, viaPETR, asPETR bart.Lite
 
 	cache   *mapcache.Cache
 	petr    *mapcache.Entry
 	joins   *groups.Joins
 	senders *groups.Senders
+
+	// late sends the packets that have had to wait for a mapping or a key.
+	lateMu sync.Mutex
+	late   *itr
 }
 
 func newInstance(settings Instance, device *tun.Device) *instance {
 	in := &instance{Instance: settings, device: device}
 	for set, prefixes := range map[*bart.Lite][]netip.Prefix{
-		&in.local: in.EIDs, &in.groups: in.Groups, &in.overlay: in.Overlay, &in.viaPETR: in.PETRRoutes, &in.asPETR: in.ServePETR,
+		&in.local: in.EIDs, &in.groups: in.Groups, &in.overlay: in.Overlay, &in.sites: in.Sites, &in.viaPETR: in.PETRRoutes, &in.asPETR: in.ServePETR,
 	} {
 		for _, prefix := range prefixes {
 			set.Insert(prefix)
@@ -53,19 +56,10 @@ func (t *Tunnel) startInstance(in *instance, system decent.System) error {
 	if err := in.device.Configure(in.Namespace, t.config.MTU, in.EIDs, in.Routes); err != nil {
 		return err
 	}
-	var releasing sync.Mutex // an instance has a cache for each multicast source too
-	late := t.newITR(in, 0)
+	in.late = t.newITR(in, 0, lateSlot)
 	config := mapcache.Config{
 		Instance: in.ID, Size: t.config.CacheSize, HeldBytes: heldBytes,
-		Resolve: system.Resolve, Misses: t.misses, Underlay: t.paths, Drops: t.drops,
-		Release: func(entry *mapcache.Entry, frames []packet.Frame) {
-			releasing.Lock()
-			defer releasing.Unlock()
-			for _, frame := range frames {
-				late.forward(entry, frame)
-			}
-			late.sender.Flush()
-		},
+		Resolve: system.Resolve, Misses: t.misses, Underlay: underlay{t}, Drops: t.drops,
 	}
 	in.cache, in.senders, in.petr = mapcache.New(config), groups.NewSenders(config), t.petrEntry(in)
 	in.joins = groups.NewJoins(in.ID, func(group wire.EID, joined bool) {
@@ -101,13 +95,20 @@ func (t *Tunnel) petrEntry(in *instance) *mapcache.Entry {
 	for i, petr := range t.config.PETRs {
 		rec.Locators = append(rec.Locators, wire.Locator{Priority: uint8(i), Reachable: true, Address: wire.IP{Addr: petr}})
 	}
-	return mapcache.NewEntry(rec.EID, rec, t.paths)
+	return mapcache.NewEntry(rec.EID, rec, underlay{t})
 }
 
-func (in *instance) stop() {
+// sendLate runs f with an ITR of its own.
+func (in *instance) sendLate(f func(*itr)) {
+	in.lateMu.Lock()
+	defer in.lateMu.Unlock()
+	f(in.late)
+	in.late.sender.Flush()
+}
+
+func (in *instance) stopCaches() {
 	if in.cache != nil {
 		in.cache.Close()
 		in.senders.Close()
 	}
-	in.device.Close()
 }

@@ -1,14 +1,14 @@
 package tunnel
 
 import (
-	"net/netip"
+	"slices"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/groups"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tun"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/udp"
 )
@@ -17,26 +17,36 @@ import (
 // 1, meaning "this link", and to them the overlay is one link.
 const multicastTTL = 64
 
+// Each goroutine that sends has a slot, which with the source port gives its stream
+// in a session. Sharing one is safe, and only makes reordering likelier.
+const (
+	slots    = session.Streams / sourcePorts
+	lateSlot = slots - 1
+)
+
 // An itr encapsulates one instance's packets in one lane.
 type itr struct {
 	*Tunnel
-	in        *instance
-	lane      int
-	sender    *udp.Sender
-	segmenter packet.Segmenter
+	in         *instance
+	lane, slot int
+	sender     *udp.Sender
+	segmenter  packet.Segmenter
 
 	// Where, and behind what, the packets go that are being sent.
-	route  udp.Route
-	header []byte
+	route   udp.Route
+	header  []byte
+	session *session.Session // nil for cleartext
+	stream  int
+	pieces  []byte // room for a fragment before it is sealed
 }
 
-func (t *Tunnel) newITR(in *instance, lane int) *itr {
+func (t *Tunnel) newITR(in *instance, lane, slot int) *itr {
 	failed := func(packets int) {
 		for range packets {
 			t.drops.Count(dropSendFailed)
 		}
 	}
-	return &itr{Tunnel: t, in: in, lane: lane, sender: udp.NewSender(failed)}
+	return &itr{Tunnel: t, in: in, lane: lane, slot: slot % slots, sender: udp.NewSender(failed)}
 }
 
 func (r *itr) run() {
@@ -98,11 +108,42 @@ func (r *itr) resolve(cache *mapcache.Cache, frame packet.Frame) {
 	to := frame.IP.Destination()
 	entry := cache.Find(to)
 	if entry == nil {
-		entry = cache.Miss(to, frame)
+		entry = r.in.holdForMapping(cache, frame)
 	}
 	if entry != nil {
 		r.forward(entry, frame)
 	}
+}
+
+func (in *instance) holdForMapping(cache *mapcache.Cache, frame packet.Frame) *mapcache.Entry {
+	kept := packet.Frame{Offload: frame.Offload, IP: slices.Clone(frame.IP)}
+	return cache.Miss(kept.IP.Destination(), len(kept.IP), func(entry *mapcache.Entry) {
+		in.sendLate(func(late *itr) { late.forward(entry, kept) })
+	})
+}
+
+// keyFor returns the session for a way, or reports that the frame is held until there is one.
+func (r *itr) keyFor(entry *mapcache.Entry, way *mapcache.Way, frame packet.Frame) (s *session.Session, ready bool) {
+	if way.Channel == nil {
+		return nil, true
+	}
+	if s = way.Channel.Session(); s == nil {
+		s = r.in.holdForKey(entry, way, frame)
+	}
+	return s, s != nil
+}
+
+func (in *instance) holdForKey(entry *mapcache.Entry, way *mapcache.Way, frame packet.Frame) *session.Session {
+	kept := packet.Frame{Offload: frame.Offload, IP: slices.Clone(frame.IP)}
+	return way.Channel.Hold(len(kept.IP), func(s *session.Session) {
+		in.sendLate(func(late *itr) {
+			if flow := kept.IP.FlowHash(); kept.IP.Destination().IsMulticast() {
+				late.copyTo(entry, way, s, kept.IP, flow)
+			} else {
+				late.unicast(entry, way, s, kept, flow)
+			}
+		})
+	})
 }
 
 func (r *itr) forward(entry *mapcache.Entry, frame packet.Frame) {
@@ -114,22 +155,22 @@ func (r *itr) forward(entry *mapcache.Entry, frame packet.Frame) {
 	case p.Destination().IsMulticast():
 		r.replicate(entry, frame, flow)
 	default:
-		if path := entry.Path(flow); path != nil {
-			r.unicast(entry, path, frame, flow)
-		} else {
+		if way := entry.Path(flow); way == nil {
 			r.refuse(entry.Record, frame)
+		} else if s, ready := r.keyFor(entry, way, frame); ready {
+			r.unicast(entry, way, s, frame, flow)
 		}
 	}
 }
 
-func (r *itr) unicast(entry *mapcache.Entry, path *paths.Path, frame packet.Frame, flow uint64) {
+func (r *itr) unicast(entry *mapcache.Entry, way *mapcache.Way, s *session.Session, frame packet.Frame, flow uint64) {
 	p := frame.IP
 	if !r.segmenter.Reset(frame) {
 		r.drops.Count(dropBadPacket)
 		return
 	}
 	longest := r.segmenter.Longest()
-	room := path.Room(longest)
+	room := roomOn(way, longest)
 	// IPv6 is promised 1,280 bytes on every link, so up to there it is cut as well.
 	if longest > room && !p.MayFragment() && (p.Is4() || longest > packet.MinIPv6MTU) {
 		if !p.Is4() {
@@ -139,7 +180,7 @@ func (r *itr) unicast(entry *mapcache.Entry, path *paths.Path, frame packet.Fram
 		r.answer(r.segmenter.Next(), packet.TooBig(room), p.Destination())
 		return
 	}
-	r.aim(entry, path, p, flow)
+	r.aim(entry, way, s, p, flow)
 	for segment := r.segmenter.Next(); segment != nil; segment = r.segmenter.Next() {
 		r.emit(segment, room)
 	}
@@ -153,33 +194,18 @@ func (r *itr) replicate(entry *mapcache.Entry, frame packet.Frame, flow uint64) 
 		return
 	}
 	for segment := r.segmenter.Next(); segment != nil; segment = r.segmenter.Next() {
-		for path := range entry.Copies() {
-			r.aim(entry, path, segment, flow)
-			r.route.TTL = max(r.route.TTL, multicastTTL)
-			r.emit(segment, path.Room(len(segment)))
+		for way := range entry.Copies() {
+			if s, ready := r.keyFor(entry, way, packet.Frame{IP: segment}); ready {
+				r.copyTo(entry, way, s, segment, flow)
+			}
 		}
 	}
 }
 
-// aim sets the outer headers for p and its segments (RFC 9300 §5.3, RFC 6040 §4.1).
-func (r *itr) aim(entry *mapcache.Entry, path *paths.Path, p packet.IP, flow uint64) {
-	socket := r.ports[path.Local].senders[flow>>56%sourcePorts][r.lane]
-	r.route = udp.Route{Socket: socket, To: netip.AddrPortFrom(path.Remote, wire.DataPort), TTL: p.TTL(), TOS: p.TOS()}
-	r.header = r.headerFor(r.in, entry, path, p).Append(r.header[:0])
-}
-
-func (r *itr) emit(p packet.IP, room int) {
-	if len(p) <= room {
-		copy(r.space(len(p)), p)
-	} else if !p.Fragment(room, r.space) {
-		r.drops.Count(dropTooBig)
-	}
-}
-
-// space returns the place in the send buffer for an inner packet of this size.
-func (r *itr) space(size int) []byte {
-	space := r.sender.Next(r.route, len(r.header)+size)
-	return space[copy(space, r.header):]
+func (r *itr) copyTo(entry *mapcache.Entry, way *mapcache.Way, s *session.Session, p packet.IP, flow uint64) {
+	r.aim(entry, way, s, p, flow)
+	r.route.TTL = max(r.route.TTL, multicastTTL)
+	r.emit(p, roomOn(way, len(p)))
 }
 
 // refuse answers a packet that has nowhere to go. Even told to forward natively,

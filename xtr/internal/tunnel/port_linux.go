@@ -79,7 +79,7 @@ func (t *Tunnel) watchFaults(socket *udp.Socket) {
 		// A TTL ran out in the underlay. Passed on, that shows the hop to traceroute.
 		header, err := wire.DecodeDataHeader(fault.Payload)
 		if in := t.instance(header.Instance); err == nil && in != nil {
-			if p, ok := packet.ParseStart(fault.Payload[wire.DataHeaderSize:]); ok && p.Is4() == fault.ExpiredAt.Is4() {
+			if p, ok := t.expiring.inner(header, fault.Payload); ok && p.Is4() == fault.ExpiredAt.Is4() {
 				in.tell(t.icmpError(p, packet.TimeExceeded, fault.ExpiredAt))
 			}
 		}

@@ -12,7 +12,9 @@ import (
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tun"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/udp"
 )
@@ -44,11 +46,19 @@ type Tunnel struct {
 	probeSockets map[netip.Addr]decent.Socket
 	groupSocket  decent.Socket
 	paths        *paths.Table
+	sessions     *session.Table // nil if encryption is off
+	// proxies may send from outside the overlay; via is on the explicit paths to this node.
+	proxies, via mapcache.Hops
+
+	// late judges the packets that have had to wait for a mapping.
+	lateMu sync.Mutex
+	late   *etr
 
 	// "Too big" has its own limit, so that a scan's errors cannot stall a transfer.
 	icmp, tooBig, misses *rate.Limiter
 	locatorStatus        atomic.Uint32
-	unlisted             atomic.Pointer[Stranger]
+	expiring             expiring
+	suspects             [len(suspicions)]atomic.Pointer[Suspect]
 
 	closing atomic.Bool
 	workers sync.WaitGroup
@@ -62,9 +72,13 @@ func Open(config Config) (*Tunnel, error) {
 		ports: map[netip.Addr]*port{}, probeSockets: map[netip.Addr]decent.Socket{},
 		icmp: rate.NewLimiter(icmpRate, icmpRate), tooBig: rate.NewLimiter(icmpRate, icmpRate), misses: rate.NewLimiter(missRate, missRate),
 	}
+	var sealing int
+	if config.Encryption != nil {
+		t.sessions, sealing = session.New(*config.Encryption), session.Overhead
+	}
 	err := t.open()
 	t.paths = paths.New(paths.Config{
-		Endpoint: config.Endpoint, Sockets: t.probeSockets, MTU: config.MTU, Interval: config.ProbeInterval,
+		Endpoint: config.Endpoint, Sockets: t.probeSockets, MTU: config.MTU, Sealing: sealing, Interval: config.ProbeInterval,
 		EchoNonce: config.EchoNonce, Opened: config.Guard.Before, Failed: t.Solicited,
 	})
 	if err != nil {
@@ -93,25 +107,31 @@ func (t *Tunnel) open() error {
 
 // Start sets the addresses and routes, and begins to forward.
 func (t *Tunnel) Start(system decent.System, responder *decent.Responder) error {
-	t.responder = responder
+	t.responder, t.proxies = responder, t.hopsAt(slices.Concat(t.config.PETRs, t.config.PITRs))
+	for _, preference := range t.config.Endpoint.Config().Preferences {
+		t.via = append(t.via, t.hopsAt(preference.Via)...)
+	}
 	for _, in := range t.instances {
 		if err := t.startInstance(in, system); err != nil {
 			return err
 		}
 	}
+	t.late = t.newETR(netip.Addr{}, 0, lateSlot)
 	for lane := range t.lanes {
 		for _, in := range t.instances {
-			t.workers.Go(t.newITR(in, lane).run)
+			t.workers.Go(t.newITR(in, lane, lane).run)
 		}
 		for rloc, p := range t.ports {
-			t.workers.Go(func() { t.newETR(rloc, lane).run(p.receivers[lane].NewReceiver()) })
+			t.workers.Go(func() { t.newETR(rloc, lane, t.lanes+lane).run(p.receivers[lane].NewReceiver()) })
 			for _, sockets := range p.senders {
 				t.workers.Go(func() { t.watchFaults(sockets[lane]) })
 			}
 		}
 	}
 	if t.groupSocket != nil {
-		t.workers.Go(func() { t.newETR(t.config.Endpoint.SourceFor(t.config.UnderlayGroup, 0), 0).runGroup(t.groupSocket) })
+		t.workers.Go(func() {
+			t.newETR(t.config.Endpoint.SourceFor(t.config.UnderlayGroup, 0), 0, lateSlot).runGroup(t.groupSocket)
+		})
 	}
 	return nil
 }
@@ -149,14 +169,18 @@ func (t *Tunnel) solicitPeers() {
 	}
 	for _, path := range t.paths.Status() {
 		if path.Up && t.responder != nil && !t.closing.Load() {
-			t.responder.Solicit(path.Local, path.Remote, eids...)
+			t.responder.Solicit(path.Domain, path.Local, path.Remote, eids...)
 		}
 	}
 }
 
-// Unlisted returns the last RLOC that has sent packets from outside the overlay
-// without being listed as a proxy, or nil.
-func (t *Tunnel) Unlisted() *Stranger { return t.unlisted.Load() }
+// TalksInClear reports whether the node exchanges cleartext with an RLOC.
+func (t *Tunnel) TalksInClear(rloc netip.Addr) bool {
+	return t.paths.InClear(rloc) || t.proxies.Find(mapcache.Origin{Addr: rloc}) != nil
+}
+
+// Sessions returns the node's keys, or nil if encryption is off.
+func (t *Tunnel) Sessions() *session.Table { return t.sessions }
 
 // Paths reports on the paths in use.
 func (t *Tunnel) Paths() []paths.Status { return t.paths.Status() }
@@ -191,6 +215,12 @@ func (t *Tunnel) Close() {
 	t.workers.Wait()
 	t.paths.Close()
 	for _, in := range t.instances {
-		in.stop()
+		in.stopCaches()
+	}
+	if t.sessions != nil {
+		t.sessions.Close()
+	}
+	for _, in := range t.instances {
+		in.device.Close()
 	}
 }

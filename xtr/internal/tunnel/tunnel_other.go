@@ -9,6 +9,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
 
 // A Tunnel cannot be opened on this system, so its methods are never called.
@@ -23,7 +24,9 @@ func (*Tunnel) Start(decent.System, *decent.Responder) error { return errors.Err
 func (*Tunnel) Send([]byte, netip.Addr, netip.Addr)          {}
 func (*Tunnel) Solicited(wire.EID)                           {}
 func (*Tunnel) MappingChanged()                              {}
-func (*Tunnel) Unlisted() *Stranger                          { return nil }
+func (*Tunnel) Suspects() []Suspect                          { return nil }
+func (*Tunnel) TalksInClear(netip.Addr) bool                 { return false }
+func (*Tunnel) Sessions() *session.Table                     { return nil }
 func (*Tunnel) Paths() []paths.Status                        { return nil }
 func (*Tunnel) Status(int) []DeviceStatus                    { return nil }
 func (*Tunnel) Close()                                       {}
