@@ -17,6 +17,8 @@ type Preference struct {
 	Priority, Weight uint8
 	// Via lists the re-encapsulating routers through which packets should come.
 	Via []netip.Addr
+	// Public is the address by which others know it, if a fixed NAT is in between.
+	Public netip.Addr
 }
 
 // DefaultPreference is that of an RLOC for which none is configured.
@@ -24,25 +26,25 @@ var DefaultPreference = Preference{Priority: 1, Weight: 100}
 
 // Preference returns that of one of this node's RLOCs.
 func (e *Endpoint) Preference(rloc netip.Addr) Preference {
-	if p, found := e.config.Preferences[rloc]; found {
+	if p, found := e.config.Preferences[e.BoundOf(rloc)]; found {
 		return p
 	}
 	return DefaultPreference
 }
 
-// SetDown says which RLOCs have lost their link. Later registrations and replies
-// clear their R bit.
-func (e *Endpoint) SetDown(rlocs []netip.Addr) { e.down.Store(&rlocs) }
-
 // Locators returns this node's locator set.
 func (e *Endpoint) Locators() []wire.Locator {
 	var locators []wire.Locator
-	down := e.down.Load()
-	for _, rloc := range e.config.RLOCs {
+	down := e.place.Load().down
+	for _, address := range e.addresses() {
+		rloc := wire.IPs(address)[0]
 		p := e.Preference(rloc)
 		locator := wire.Locator{
 			Priority: p.Priority, Weight: p.Weight, MulticastPriority: wire.Unusable, Local: true,
-			Reachable: down == nil || !slices.Contains(*down, rloc), Address: wire.IP{Addr: rloc},
+			Reachable: !slices.Contains(down, e.BoundOf(rloc)), Address: address,
+		}
+		if wire.IsNodeRLOC(rloc) && len(locators) > 0 { // any of the others is simpler
+			locator.Priority = wire.Unusable - 1
 		}
 		if len(p.Via) > 0 {
 			var path wire.ExplicitPath
@@ -61,7 +63,7 @@ func (e *Endpoint) Locators() []wire.Locator {
 // locators, or for a group its entry in the replication list.
 func (e *Endpoint) Registration(eid wire.EID) store.Registration {
 	if eid.Kind() == wire.KindGroup {
-		return Receiver(eid, e.config.RLOCs...)
+		return Receiver(eid, e.addresses()...)
 	}
 	rec := wire.Record{EID: eid, TTL: recordTTL, Authoritative: true, Version: e.config.MapVersion, Locators: e.Locators()}
 	return store.Registration{Record: rec, Proxy: true, Merge: true}
@@ -69,11 +71,8 @@ func (e *Endpoint) Registration(eid wire.EID) store.Registration {
 
 // Receiver returns the registration that adds a node to a group's replication list
 // (RFC 8378 §5.1.2). With several RLOCs it is still one entry, so that it gets one copy.
-func Receiver(group wire.EID, rlocs ...netip.Addr) store.Registration {
-	var all wire.AFIList
-	for _, rloc := range rlocs {
-		all = append(all, wire.IP{Addr: rloc})
-	}
+func Receiver(group wire.EID, rlocs ...wire.Address) store.Registration {
+	all := wire.AFIList(rlocs)
 	entry := wire.RLEEntry{Level: wire.ReceiverLevel, Address: all}
 	if len(all) == 1 {
 		entry.Address = all[0]

@@ -2,6 +2,7 @@ package decent
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"log/slog"
 	"net"
@@ -21,7 +22,7 @@ const maxMessage = 1280 - 2*(40+8) - wire.DataHeaderSize
 
 // EndpointConfig is what [Listen] needs.
 type EndpointConfig struct {
-	RLOCs   []netip.Addr
+	RLOCs   []netip.Addr // to bind at first
 	Network Network
 	Storage Storage
 	Log     *slog.Logger
@@ -37,10 +38,14 @@ type EndpointConfig struct {
 // An Endpoint is a node's control port, on each of its RLOCs, and its identity.
 // Set up all that uses it, then call [Endpoint.Start].
 type Endpoint struct {
-	config  EndpointConfig
-	sockets map[netip.Addr]Socket
-	drops   Drops
-	down    atomic.Pointer[[]netip.Addr]
+	config EndpointConfig
+	drops  Drops
+
+	place        atomic.Pointer[place]
+	moving       sync.Mutex // held from a change of place until its watchers have run
+	moveWatchers []func()
+	mesh         Mesh // or nil
+	meshDomain   *trust.Domain
 
 	id              wire.XTRID
 	registerNonces  *nonceSource
@@ -56,7 +61,7 @@ type Endpoint struct {
 	handlers []handler       // fixed once started
 	clientOf []*trust.Domain // in which this node registers; fixed likewise
 
-	strangers, impostors, revoked, forgers, twins sightings
+	strangers, impostors, revoked, forgers, twins, misaddressed sightings
 
 	loopback         chan []byte // messages to ourselves, which need no working loopback device
 	started, closing chan struct{}
@@ -89,20 +94,13 @@ type handler func(p packet) bool
 
 // Listen binds the control port.
 func Listen(config EndpointConfig) (*Endpoint, error) {
-	if len(config.RLOCs) == 0 {
-		return nil, errors.New("a node needs at least one RLOC")
+	e := &Endpoint{config: config, loopback: make(chan []byte, 1024), started: make(chan struct{}), closing: make(chan struct{})}
+	e.place.Store(new(place))
+	err := e.Rebind(config.RLOCs, Reach{})
+	if err == nil {
+		err = e.loadIdentity()
 	}
-	e := &Endpoint{config: config, sockets: map[netip.Addr]Socket{}, loopback: make(chan []byte, 1024), started: make(chan struct{}), closing: make(chan struct{})}
-	var err error
-	for _, rloc := range config.RLOCs {
-		socket, err := config.Network.ListenUDP(controlPort(rloc))
-		if err != nil {
-			e.Close()
-			return nil, err
-		}
-		e.sockets[rloc] = socket
-	}
-	if err = e.loadIdentity(); err != nil {
+	if err != nil {
 		e.Close()
 		return nil, err
 	}
@@ -112,16 +110,11 @@ func Listen(config EndpointConfig) (*Endpoint, error) {
 // Start begins to handle messages.
 func (e *Endpoint) Start() {
 	close(e.started)
-	for rloc, socket := range e.sockets {
-		e.readers.Go(func() {
-			ReadLoop(socket, func(raw []byte, from netip.AddrPort) { e.dispatch(raw, from, rloc) })
-		})
-	}
 	e.readers.Go(func() {
-		self := e.config.RLOCs[0]
 		for {
 			select {
 			case raw := <-e.loopback:
+				self := e.publicOf(e.Bound()[0])
 				e.dispatch(raw, controlPort(self), self)
 			case <-e.closing:
 				return
@@ -148,10 +141,10 @@ func ReadLoop(socket Socket, f func(b []byte, from netip.AddrPort)) {
 
 // Close releases the port, and returns when no handler runs any more.
 func (e *Endpoint) Close() {
+	e.moving.Lock()
 	close(e.closing)
-	for _, socket := range e.sockets {
-		_ = socket.Close() // a UDP socket has nothing to flush
-	}
+	closeExcept(e.place.Load().sockets, nil)
+	e.moving.Unlock()
 	e.readers.Wait()
 	if e.herald != nil {
 		e.herald.close()
@@ -169,10 +162,10 @@ func (e *Endpoint) Drops() *Drops { return &e.drops }
 
 // Deliver handles a control message that came by another way than the control
 // port. Until the endpoint starts, it is dropped as if the port were closed.
-func (e *Endpoint) Deliver(message []byte, from netip.AddrPort) {
+func (e *Endpoint) Deliver(message []byte, from netip.AddrPort, local netip.Addr) {
 	select {
 	case <-e.started:
-		e.dispatch(message, from, netip.Addr{})
+		e.dispatch(message, from, local)
 	default:
 	}
 }
@@ -214,6 +207,11 @@ func (e *Endpoint) whyUnclaimed(p packet) Reason {
 			return dropAuthentication
 		}
 		return dropLate
+	case *wire.Info:
+		if m.NAT == nil {
+			return dropLookupDenied
+		}
+		return dropLate
 	case *wire.MapReply, *wire.MapReferral:
 		return dropLate
 	}
@@ -243,15 +241,25 @@ func (e *Endpoint) send(message []byte, to netip.AddrPort, local netip.Addr) {
 		}
 		return
 	}
-	if !e.IsLocal(local) || local.BitLen() != to.Addr().BitLen() {
-		local = e.SourceFor(to.Addr(), 0)
+	if e.mesh != nil && (wire.IsNodeRLOC(to.Addr()) || wire.IsNodeRLOC(local)) {
+		e.mesh.Send(message, controlPort(cmp.Or(local, wire.NodeRLOC(e.id))), to)
+		return
 	}
-	if socket := e.sockets[local]; socket != nil {
+	if !e.IsLocal(local) || local.BitLen() != to.Addr().BitLen() {
+		local = e.SourceFor(nil, to.Addr(), 0)
+	}
+	if socket := e.place.Load().sockets[local]; socket != nil {
 		if _, err := socket.WriteToUDPAddrPort(message, to); err == nil {
 			return
 		}
 	}
 	e.drop(dropSendFailed, to)
+}
+
+// Send sends an encoded message, from the RLOC local if that can reach the address.
+// It may keep the bytes.
+func (e *Endpoint) Send(message []byte, to netip.AddrPort, local netip.Addr) {
+	e.send(message, to, local)
 }
 
 // sendEncoded returns a function that sends what an encoder returns.

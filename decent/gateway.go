@@ -44,7 +44,7 @@ func (s *Server) throughHere(rec wire.Record) wire.Record {
 	var locators []wire.Locator
 	for _, l := range rec.Locators {
 		for _, site := range wire.IPs(l.Address) {
-			for _, own := range s.endpoint.config.RLOCs {
+			for _, own := range s.endpoint.RLOCs() {
 				l.Address = wire.ExplicitPath{{Probe: true, Address: wire.IP{Addr: own}}, {Probe: true, Strict: true, Address: wire.IP{Addr: site}}}
 				locators = append(locators, l)
 			}
@@ -78,7 +78,7 @@ func (s *Server) shownTo(a asker, rec wire.Record) wire.Record {
 	}
 	// The real locators stay, unusable, so that the site knows packets from them.
 	rec.Locators = nil
-	for _, addr := range slices.Compact(slices.SortedFunc(slices.Values(slices.Concat(hops, s.endpoint.config.RLOCs)), netip.Addr.Compare)) {
+	for _, addr := range slices.Compact(slices.SortedFunc(slices.Values(slices.Concat(hops, s.endpoint.RLOCs())), netip.Addr.Compare)) {
 		l := wire.Locator{Priority: wire.Unusable, MulticastPriority: wire.Unusable, Reachable: true, Address: wire.IP{Addr: addr}}
 		if s.endpoint.IsLocal(addr) {
 			l.Priority, l.Weight = s.endpoint.Preference(addr).Priority, s.endpoint.Preference(addr).Weight

@@ -167,7 +167,10 @@ func (h *herald) receive(p packet, current bool) {
 	if c == nil || p.Sender.Stamp <= c.stamp {
 		return
 	}
-	c.way, c.stamp, c.heard, c.digest = route{controlPort(p.From.Addr()), p.Local}, p.Sender.Stamp, time.Now(), p.Sender.Digest
+	if p.From.Port() == wire.ControlPort || !c.way.addr.IsValid() { // another may be a NAT's
+		c.way = route{controlPort(p.From.Addr()), p.Local}
+	}
+	c.stamp, c.heard, c.digest = p.Sender.Stamp, time.Now(), p.Sender.Digest
 	own := h.community.Digest()
 	if c.toldOf != own || c.digest == own {
 		c.toldOf, c.toldTimes = own, 0

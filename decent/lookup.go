@@ -1,6 +1,7 @@
 package decent
 
 import (
+	"bytes"
 	"context"
 	"net/netip"
 	"slices"
@@ -127,7 +128,7 @@ func (s *Server) forward(r request, rec wire.Record) {
 		s.endpoint.drop(dropLoop, r.From)
 	default:
 		// By nonce, so that a new request gets past a dead ETR.
-		s.endpoint.send(r.raw, controlPort(etrs[r.query.Nonce%uint64(len(etrs))]), netip.Addr{})
+		s.endpoint.send(bytes.Clone(r.raw), controlPort(etrs[r.query.Nonce%uint64(len(etrs))]), netip.Addr{})
 	}
 }
 

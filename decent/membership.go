@@ -58,4 +58,7 @@ func (s *Server) credentials() credentials {
 	return credentials{s.config.Domain, s.config.Scheme, s.config.Scheme.IsStandard(), s}
 }
 
+// Domain returns the members'.
+func (s *Server) Domain() *trust.Domain { return s.config.Domain }
+
 func (s *Server) members() signer { return signer{domain: s.config.Domain, scheme: s.config.Scheme} }

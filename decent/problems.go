@@ -14,6 +14,11 @@ func report(problems []Problem, seen *sightings, code, message, fix string) []Pr
 
 const twinFix = "on the copy, stop decent and delete state.db in its state-dir; in a community, join it with an invitation of its own"
 
+// TwinProblem returns the problem of two machines with one identity.
+func TwinProblem(which string) Problem {
+	return Problem{Code: "same-identity", Message: which + ", as from a cloned disk", Fix: twinFix}
+}
+
 // Problems reports who has lately sent messages that this node could not trust.
 func (e *Endpoint) Problems() (all []Problem) {
 	if e.herald != nil && e.herald.community.Bars(e.herald.community.Self()) {
@@ -25,6 +30,8 @@ func (e *Endpoint) Problems() (all []Problem) {
 	all = report(all, &e.twins, "same-identity", "another machine, at %[1]v, has the same identity as this one, as from a cloned disk", twinFix)
 	all = report(all, &e.strangers, "wrong-key", "messages from %[1]v fail authentication: it most likely has a different key",
 		"give both nodes the same key, or list that router as a [[site]] with its key and its EIDs")
+	all = report(all, &e.misaddressed, "unknown-address", "members reach this node at %v, which it does not know as its own, so it does not answer them",
+		"if a fixed NAT leads here from that address, add a [[locator]] with this host's own as address, and that one as public")
 	all = report(all, &e.impostors, "not-a-member", "%[1]v has this network's key, but no grant from one of its admins",
 		`if it should be a member, give it a token from "decent invite"`)
 	all = report(all, &e.revoked, "revoked-node", "%v is %q, which is revoked and still tries to get in",

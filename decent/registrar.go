@@ -26,6 +26,8 @@ type RegistrarOptions struct {
 	// MaxRetry returns how far apart the retries to a long-dead server may grow.
 	// The default is the minute of RFC 9301 §5.7.
 	MaxRetry func(server netip.Addr) time.Duration
+	// Anywhere takes servers of any address family, through relays if need be.
+	Anywhere bool
 }
 
 // A Registrar keeps mappings registered with servers: it sends them in batches,
@@ -39,13 +41,14 @@ type Registrar struct {
 	options     RegistrarOptions
 	questions   twinQuestions
 
-	mu      sync.Mutex
-	links   map[netip.Addr]*link
-	due     map[*link]bool // have something to send
-	flusher *time.Timer
-	renewer *time.Timer
-	drained chan struct{} // made by Close; closed when nothing is worth waiting for
-	closed  bool
+	mu       sync.Mutex
+	links    map[netip.Addr]*link
+	due      map[*link]bool // have something to send
+	flusher  *time.Timer
+	renewer  *time.Timer
+	renewals int
+	drained  chan struct{} // made by Close; closed when nothing is worth waiting for
+	closed   bool
 }
 
 // NewRegistrar returns the registrar with which this node registers with other members.
@@ -56,7 +59,7 @@ func (s *Server) NewRegistrar(options RegistrarOptions) *Registrar {
 func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *Registrar {
 	if options.Send == nil {
 		options.Send = func(message []byte, server netip.Addr, turn int) {
-			endpoint.send(message, controlPort(server), endpoint.SourceFor(server, turn))
+			endpoint.send(message, controlPort(server), endpoint.SourceFor(c.domain, server, turn))
 		}
 	}
 	if options.MaxRetry == nil {
@@ -68,6 +71,7 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 	// The first period is cut at random, so that nodes started together drift apart.
 	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(RegisterInterval/4)), r.renew)
 	endpoint.handlers = append(endpoint.handlers, r.handle)
+	endpoint.OnMove(r.moved)
 	endpoint.clientOf = append(endpoint.clientOf, c.domain)
 	return r
 }
@@ -91,14 +95,31 @@ func (r *Registrar) Put(reg store.Registration, servers ...netip.Addr) {
 	defer r.mu.Unlock()
 	for _, server := range servers {
 		l := r.links[server]
-		if r.drained != nil || !r.endpoint.CanReach(server) || reg.Record.TTL == 0 && (l == nil || l.items[ClaimOf(reg)] == nil) {
+		if r.drained != nil || !r.canReach(server) || reg.Record.TTL == 0 && (l == nil || l.items[ClaimOf(reg)] == nil) {
 			continue
 		}
 		if l == nil {
 			l = newLink(r, server)
 			r.links[server] = l
+			r.endpoint.meet(r.credentials.domain, server)
 		}
 		l.put(&reg)
+	}
+}
+
+func (r *Registrar) canReach(server netip.Addr) bool {
+	return r.endpoint.CanReach(server) || r.options.Anywhere && r.endpoint.Meshes(r.credentials.domain)
+}
+
+// moved tries again, from the node's new place, whatever has gone unanswered.
+func (r *Registrar) moved() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, l := range r.links {
+		if l.turn = 0; len(l.flights)+len(l.queue) > 0 {
+			l.timeouts = min(l.timeouts, 1)
+			l.restart()
+		}
 	}
 }
 
@@ -144,7 +165,9 @@ func (r *Registrar) wake(l *link) {
 }
 
 func (r *Registrar) flush() {
-	r.flusher = nil
+	if r.flusher = nil; r.endpoint.place.Load().reach.Unsure && r.drained == nil { // until it has moved
+		return
+	}
 	for l := range r.due {
 		if l.server.IsMulticast() {
 			l.flush()
@@ -169,8 +192,16 @@ func (r *Registrar) reassert(claim Claim) {
 	}
 }
 
+// detourRenewals is how many renewals go a way round before the first way is tried again.
+const detourRenewals = 10
+
 func (r *Registrar) renew() {
+	r.renewals++
 	for _, l := range r.links {
+		if r.renewals%detourRenewals == 0 && !l.silent() {
+			l.turn = 0
+		}
+		r.endpoint.meet(r.credentials.domain, l.server)
 		l.requeueAll()
 	}
 	r.renewer.Reset(RegisterInterval)

@@ -82,6 +82,7 @@ func (s *Server) handleRegister(p packet, m *wire.MapRegister) bool {
 
 func (s *Server) heardFrom(id wire.XTRID, current, displaced incarnation, hello bool) {
 	s.foreigners.forget(current.way.addr.Addr())
+	s.endpoint.meet(s.config.Domain, current.way.addr.Addr())
 	if displaced.run != 0 {
 		s.askForTwin(id, displaced, current)
 	}
@@ -207,6 +208,9 @@ func (s *Server) apply(m *wire.MapRegister, owner store.Owner, who signer, recor
 		reg := store.Registration{Record: rec, Owner: owner, Proxy: m.ProxyReply || trust.IsHashEID(rec.EID), Merge: m.Merge, Nonce: nonce}
 		if who.domain.Community() != nil { // or one member could hide a whole group
 			reg.Proxy, reg.Merge = true, reg.Merge || rec.EID.AsGroup().Kind() == wire.KindGroup
+		}
+		if !owner.Outside {
+			s.endpoint.learn(rec)
 		}
 		s.store.Put(stored(reg), lifetime)
 	}

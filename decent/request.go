@@ -23,13 +23,22 @@ type request struct {
 func (e *Endpoint) newRequest(p packet, m *wire.MapRequest, port uint16) request {
 	r := request{packet: p, query: m}
 	for _, rloc := range wire.IPs(wire.AFIList(m.ITRRLOCs)) {
-		if to := netip.AddrPortFrom(rloc, port); rloc == p.From.Addr() {
+		if to := p.ReplyTo(netip.AddrPortFrom(rloc, port)); to.Addr() == p.From.Addr() {
 			r.replyTo = slices.Insert(r.replyTo, 0, to)
 		} else if e.CanReach(rloc) && isUnicast(rloc) {
 			r.replyTo = append(r.replyTo, to)
 		}
 	}
 	return r
+}
+
+// ReplyTo returns where an answer to an ITR-RLOC goes. A node that names itself by its
+// node RLOC, and yet has sent straight here, can be reached only where that came from.
+func (a Arrival) ReplyTo(itr netip.AddrPort) netip.AddrPort {
+	if a.Sender != nil && itr.Addr() == wire.NodeRLOC(a.Sender.ID) {
+		return a.From
+	}
+	return itr
 }
 
 // unwrap returns the Map-Request in an ECM, or counts why there is none to answer.

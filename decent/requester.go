@@ -115,6 +115,7 @@ type search struct {
 }
 
 func (s *search) ask(server netip.Addr, round int, subscribe bool) {
+	s.endpoint.meet(s.credentials.domain, server)
 	nonce := random64()
 	if subscribe {
 		nonce = s.feedNonce()
@@ -128,7 +129,7 @@ func (s *search) ask(server netip.Addr, round int, subscribe bool) {
 	}
 	s.attempts[nonce] = a
 	s.mu.Unlock()
-	s.send(s.endpoint.SourceFor(server, detour), server, nonce, a.otk, wire.Query{EID: s.eid, Subscribe: subscribe})
+	s.send(s.endpoint.SourceFor(s.credentials.domain, server, detour), server, nonce, a.otk, wire.Query{EID: s.eid, Subscribe: subscribe})
 }
 
 // await collects answers until enough says so or the time is up. It reports
@@ -218,8 +219,9 @@ func (q *Requester) send(source, server netip.Addr, nonce uint64, otk *trust.OTK
 // from an RLOC. It names that RLOC for the reply, and one of the other family.
 func (e *Endpoint) Encapsulate(m wire.MapRequest, source netip.Addr) *wire.Encapsulated {
 	m.ITRRLOCs = []wire.Address{wire.IP{Addr: source}}
-	if i := slices.IndexFunc(e.config.RLOCs, func(rloc netip.Addr) bool { return rloc.Is4() != source.Is4() }); i >= 0 {
-		m.ITRRLOCs = append(m.ITRRLOCs, wire.IP{Addr: e.config.RLOCs[i]})
+	rlocs := e.RLOCs()
+	if i := slices.IndexFunc(rlocs, func(rloc netip.Addr) bool { return rloc.Is4() != source.Is4() && !wire.IsNodeRLOC(rloc) }); i >= 0 {
+		m.ITRRLOCs = append(m.ITRRLOCs, wire.IP{Addr: rlocs[i]})
 	}
 	// The inner header goes to the EID (RFC 9301 §5.8), if that is an address.
 	to := cmp.Or(m.Queries[0].EID.Prefix().Addr(), source)
@@ -267,7 +269,7 @@ func (q *Requester) verifyReply(p packet, m *wire.MapReply, a *attempt) ([]wire.
 // proven returns a record as its owners have signed it. Outside a community, any is.
 func (q *Requester) proven(rec wire.Record, server netip.AddrPort) (wire.Record, bool) {
 	community := q.credentials.domain.Community()
-	if community == nil {
+	if q.endpoint.learn(rec); community == nil {
 		return rec.Bare(), true
 	}
 	checked, err := community.Check(rec)

@@ -29,7 +29,7 @@ func (s *Server) lookup(eid wire.EID) localAnswer {
 	eid = eid.AsGroup()
 	minBits, settled := s.role.Vouch(eid)
 	result := s.store.Lookup(store.Query{EID: eid, MinBits: minBits, MaxBytes: recordRoom / 2})
-	local := localAnswer{Answer: Answer{Server: s.endpoint.config.RLOCs[0]}, proxy: true}
+	local := localAnswer{Answer: Answer{Server: s.endpoint.Bound()[0]}, proxy: true}
 	if len(result.Mappings) == 0 {
 		local.Record = s.negative(eid, result.Block)
 		// No wait can bring a mapping that nobody may register.

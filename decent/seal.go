@@ -3,7 +3,6 @@ package decent
 import (
 	"errors"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
@@ -125,7 +124,12 @@ func (e *Endpoint) senderOf(whole []byte, sealed bool) (*trust.Sender, error) {
 }
 
 func (e *Endpoint) isAddressee(to trust.Addressee) bool {
-	return slices.ContainsFunc(e.config.RLOCs, func(rloc netip.Addr) bool { return trust.AddresseeOf(rloc) == to })
+	for rloc := range e.place.Load().sockets {
+		if trust.AddresseeOf(rloc) == to {
+			return true
+		}
+	}
+	return trust.AddresseeOf(wire.NodeRLOC(e.id)) == to
 }
 
 // admit notes whether a sealed message is new. It reports false for a request that is not.
@@ -141,12 +145,18 @@ func (e *Endpoint) admit(p *packet) bool {
 		port = ecm.Inner.From.Port()
 	}
 	asked, isRequest := m.(*wire.MapRequest)
+	if info, isInfo := m.(*wire.Info); isInfo && info.NAT == nil {
+		asked, isRequest = &wire.MapRequest{ITRRLOCs: []wire.Address{wire.IP{Addr: wire.NodeRLOC(p.Sender.ID)}}}, true
+		if dialled := info.EID.Prefix().Addr(); p.Local.IsPrivate() && !dialled.IsPrivate() && !e.IsLocal(dialled) {
+			e.misaddressed.add(dialled, p.Local.String())
+		}
+	}
 	if p.fresh || !isRequest {
 		return true
 	}
 	e.drop(dropReplay, p.From)
 	// After a restart on either side, an honest stamp can be too low. The notice goes
-	// only where the sealed request says, so a replay cannot aim it.
+	// only where the sealed request says, or to a NAT, and is no longer than the request.
 	if r := e.newRequest(*p, asked, port); verdict == trust.Stale && len(r.replyTo) > 0 && e.notices.allow(p.Sender.ID) {
 		notice := wire.MapReply{Nonce: p.Sender.Stamp, Records: []wire.Record{noteStale.number(floor)}}
 		e.Answer(p.Arrival, &notice, r.replyTo[0])

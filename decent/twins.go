@@ -55,7 +55,7 @@ func (s *Server) refuseTwin(p packet, m *wire.MapRegister, who signer, found not
 		return false
 	case s.registrants.answers(e.id, found):
 		e.twins.add(p.From.Addr(), "")
-		answer[1] = twinNote(route{addr: controlPort(e.SourceFor(p.From.Addr(), 0))})
+		answer[1] = twinNote(route{addr: controlPort(e.RLOCs()[0])})
 	default: // it may be a recording of an earlier run
 		answer = []wire.Record{s.registrants.challenge(e.id)}
 	}

@@ -91,13 +91,14 @@ func New(server *decent.Server, config Config) (*System, error) {
 	s := &System{config: config, server: server, endpoint: server.Endpoint(), started: time.Now(), failures: map[string]decent.Problem{}}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.roster, s.discovery = newRoster(s), newDiscovery(s)
-	s.transport = &transport{endpoint: s.endpoint, sendData: config.SendData, addrsOf: s.roster.addrsOf, multicast: config.Multicast}
+	s.transport = &transport{endpoint: s.endpoint, domain: server.Domain(), sendData: config.SendData, addrsOf: s.roster.addrsOf, multicast: config.Multicast}
 	s.requester = server.NewRequester(config.Subscribe)
 	s.registrar = server.NewRegistrar(decent.RegistrarOptions{
-		Send: s.transport.send, Lacks: s.roster.lacks, MaxRetry: s.roster.maxRetry, Contact: s.discovery.contact,
+		Send: s.transport.send, Lacks: s.roster.lacks, MaxRetry: s.roster.maxRetry, Contact: s.discovery.contact, Anywhere: true,
 	})
 	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: s.roster.heard})
 	server.Store().Watch(s.roster.changed)
+	s.endpoint.OnMove(s.moved)
 	s.requester.Watch(s.discovery.published)
 	if config.Core != nil {
 		config.Core.Watch(s.discovery.published)
@@ -142,6 +143,12 @@ func (s *System) join(group netip.Addr) error {
 	s.roster.regroup(old, group)
 	s.announce(s.endpoint.Registration(groupEID(group)))
 	return nil
+}
+
+func (s *System) moved() {
+	if group := s.transport.group(); group.IsValid() && s.ctx.Err() == nil {
+		s.announce(s.endpoint.Registration(groupEID(group)))
+	}
 }
 
 func (s *System) announce(membership store.Registration) {

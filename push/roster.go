@@ -137,6 +137,9 @@ func (r *roster) meet(addrs []netip.Addr) (p *peer, isNew bool) {
 	endpoint := r.system.endpoint
 	addrs = slices.DeleteFunc(slices.Clone(addrs), func(a netip.Addr) bool { return a.IsMulticast() || a.IsUnspecified() })
 	reachable := slices.IndexFunc(addrs, endpoint.CanReach)
+	if reachable < 0 && len(addrs) > 0 && endpoint.Meshes(r.system.server.Domain()) {
+		reachable = 0
+	}
 	if reachable < 0 || slices.ContainsFunc(addrs, endpoint.IsLocal) {
 		return nil, false
 	}

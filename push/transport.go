@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
@@ -19,6 +20,7 @@ const (
 // inside a data packet, or to all by IP multicast.
 type transport struct {
 	endpoint  *decent.Endpoint
+	domain    *trust.Domain
 	sendData  func(packet []byte, from, to netip.Addr)
 	addrsOf   func(member netip.Addr) []netip.Addr
 	multicast *Multicast
@@ -63,7 +65,7 @@ func (t *transport) listen(group netip.Addr) ([]decent.Socket, error) {
 	if t.multicast == nil {
 		return nil, nil
 	}
-	config := decent.MulticastConfig{Group: netip.AddrPortFrom(group, wire.ControlPort), Source: t.endpoint.SourceFor(group, 0), TTL: t.multicast.TTL}
+	config := decent.MulticastConfig{Group: netip.AddrPortFrom(group, wire.ControlPort), Source: t.endpoint.BoundOf(t.endpoint.SourceFor(nil, group, 0)), TTL: t.multicast.TTL}
 	if !config.Source.IsValid() {
 		return nil, fmt.Errorf("native multicast to %v needs an RLOC of the same address family", group)
 	}
@@ -89,8 +91,10 @@ func (t *transport) send(message []byte, to netip.Addr, turn int) {
 	if !to.IsMulticast() {
 		addrs := t.addrsOf(to)
 		to = addrs[turn%len(addrs)]
-		from := t.endpoint.SourceFor(to, turn/len(addrs))
-		if packet, err := encapsulate(message, from, t.current); err == nil {
+		from := t.endpoint.SourceFor(t.domain, to, turn/len(addrs))
+		if wire.IsNodeRLOC(from) { // it has headers enough
+			t.endpoint.Send(message, netip.AddrPortFrom(to, wire.ControlPort), from)
+		} else if packet, err := encapsulate(message, from, t.current); err == nil {
 			t.sendData(packet, from, to)
 		}
 		return
@@ -132,7 +136,7 @@ func deliver(endpoint *decent.Endpoint, message []byte, from netip.AddrPort) {
 		endpoint.Drops().Count(dropNotRegister)
 		return
 	}
-	endpoint.Deliver(message, from)
+	endpoint.Deliver(message, from, netip.Addr{})
 }
 
 func (t *transport) close() {

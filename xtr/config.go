@@ -34,6 +34,7 @@ type Config struct {
 	Tunnel    TunnelConfig
 	Instances []InstanceConfig
 	Proxy     ProxyConfig
+	Relay     RelayConfig
 
 	// One of Push, Pull and Provider is the node's mapping system; with none, it is
 	// a stand-alone Map-Server. Push may name Core or one of the others as its bootstrap.
@@ -107,7 +108,7 @@ type TunnelConfig struct {
 
 // LocatorConfig is a section [[locator]]. Its priority and weight are as given, 0 too.
 type LocatorConfig struct {
-	Address          netip.Addr
+	Address, Public  netip.Addr
 	Priority, Weight int
 	Via              []netip.Addr
 }
@@ -127,6 +128,12 @@ type ProxyConfig struct {
 	ServePETR     []wire.EID
 	ServePITR     bool
 	Reencapsulate bool
+}
+
+// RelayConfig is the section [relay].
+type RelayConfig struct {
+	NoServe   bool
+	LimitMbps int // 0 is no limit
 }
 
 // Transport is how a Map-Register reaches all of a seed-group.
@@ -193,8 +200,8 @@ const (
 	defaultLookupRate = 10_000
 	defaultDevice     = "lisp0"
 	// defaultMTU leaves, on a 1,500-byte IPv6 underlay, room for the headers of
-	// encryption too.
-	defaultMTU = 1400
+	// encryption and of a relay.
+	defaultMTU = 1360
 	// defaultProbeInterval finds a dead path in about a second.
 	defaultProbeInterval = 400 * time.Millisecond
 	minProbeInterval     = 100 * time.Millisecond

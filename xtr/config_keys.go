@@ -28,6 +28,9 @@ func (c *Config) settings() []setting {
 		section("tunnel", &c.Tunnel, (*TunnelConfig).settings),
 		sections("instance", &c.Instances, InstanceConfig{}, (*InstanceConfig).settings),
 		section("proxy", &c.Proxy, (*ProxyConfig).settings),
+		section("relay", &c.Relay, func(r *RelayConfig) []setting {
+			return []setting{onByDefault("serve", &r.NoServe), number("limit-mbps", &r.LimitMbps)}
+		}),
 		optionalSection("push", &c.Push, (*PushConfig).settings),
 		optionalSection("core", &c.Core, (*CoreConfig).settings),
 		optionalSection("pull", &c.Pull, (*PullConfig).settings),
@@ -65,6 +68,7 @@ func (a *AcceptedKeyConfig) settings() []setting {
 func (l *LocatorConfig) settings() []setting {
 	return []setting{
 		value("address", &l.Address, parseAddr),
+		value("public", &l.Public, parseAddr),
 		number("priority", &l.Priority),
 		number("weight", &l.Weight),
 		list("via", &l.Via, parseAddr),

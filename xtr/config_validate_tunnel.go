@@ -20,6 +20,7 @@ const (
 	maxMapVersion   = 4095
 	minRekeyPackets = 1000
 	maxRekeyPackets = 1 << 30
+	maxRelayMbps    = 17_000 // more would not fit an int of 32 bits
 	maxHops         = 4
 )
 
@@ -30,6 +31,10 @@ func (v validator) locators() {
 		v.require(l.Address.IsValid(), path+".address", `it is missing; write one of this host's addresses, as in address = "192.0.2.1"`)
 		v.require(!slices.Contains(seen, l.Address), path+".address", "another [[locator]] has this address; remove one")
 		seen = append(seen, l.Address)
+		if l.Public.IsValid() {
+			v.host(path+".public", l.Public)
+			v.require(l.Public.Is4() == l.Address.Is4() && !slices.Contains(v.RLOCs, l.Public), path+".public", "write the address that a fixed NAT shows for this one, of the same family")
+		}
 		v.between(path+".priority", l.Priority, 0, wire.Unusable)
 		v.between(path+".weight", l.Weight, 0, 255)
 		v.hosts(path+".via", l.Via)
@@ -110,6 +115,7 @@ func overlap(a, b tunnel.Instance) bool {
 
 func (v validator) proxy() {
 	p := v.Proxy
+	v.between("relay.limit-mbps", v.Relay.LimitMbps, 0, maxRelayMbps)
 	v.hosts("proxy.petrs", p.PETRs)
 	v.hosts("proxy.pitrs", p.PITRs)
 	v.reachable("proxy.petrs", p.PETRs...)

@@ -3,54 +3,85 @@ package xtr
 import (
 	"net/netip"
 	"slices"
-	"sync"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/push"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
 )
 
-const (
-	dropNoDevice   decent.Reason = "no-tunnel-device"
-	dropSendFailed decent.Reason = "send-failed"
-)
+// A dataPort is UDP port 4341 on each of the node's bound addresses.
+type dataPort interface {
+	Send(packet []byte, local netip.Addr, to netip.AddrPort)
+	Rebind(rlocs []netip.Addr) error
+}
 
-// openDataPort makes the tunnel. A node without one still needs the port if it is
-// in a seed-group, whose Map-Registers travel as data.
+// meshes reports whether all the node's fellow members are sure to be nodes like it.
+func (c *Config) meshes() bool {
+	return c.System() == SystemPush || c.System() == SystemPull && c.Pull.Auth.IsStandard()
+}
+
+// openDataPort makes the tunnel. A member without one still needs the port: for a
+// seed-group's Map-Registers, to get through a NAT, and to relay.
 func (n *Node) openDataPort() (err error) {
 	c, t := &n.config, n.config.Tunnel
+	if c.encrypts() || c.meshes() {
+		n.sessions = session.New(n.sessionConfig())
+	}
+	if c.meshes() {
+		n.mesh = mesh.New(mesh.Config{
+			Endpoint: n.endpoint, Domain: n.keys.network, Sessions: n.sessions, Serve: !c.Relay.NoServe, Limit: c.Relay.LimitMbps * (1e6 / 8),
+			Write: func(packet []byte, local netip.Addr, to netip.AddrPort) { n.port.Send(packet, local, to) }, Probed: n.probed,
+		})
+	}
+	defer n.onStop(n.stopMesh) // so that it stops before the port
 	instances := c.instances()
 	if len(instances) == 0 {
-		if c.Push != nil {
-			return n.openBareDataPort()
+		if n.mesh == nil {
+			return nil
 		}
-		return nil
+		bare := &barePort{node: n, sockets: map[netip.Addr]decent.Socket{}}
+		n.port = bare
+		n.onStop(bare.close)
+		return bare.Rebind(c.RLOCs)
 	}
 	n.tunnel, err = tunnel.Open(tunnel.Config{
-		Endpoint: n.endpoint, Guard: n.guard, Instances: instances, Control: n.receiveControl, Policy: n.keys, Encryption: n.encryption(),
+		Endpoint: n.endpoint, Guard: n.guard, Instances: instances, Control: n.receiveControl,
+		Policy: n.keys, Sessions: n.sessions, Encrypts: c.encrypts(), Mesh: n.mesh,
 		MTU: t.MTU, Offload: !t.NoOffload, ProbeInterval: t.ProbeInterval, CacheSize: t.MapCacheSize,
 		LocatorStatusBits: t.LocatorStatusBits, EchoNonce: t.EchoNonce, Gleaning: t.Gleaning,
 		PETRs: c.Proxy.PETRs, PITRs: c.Proxy.PITRs, ServePITR: c.Proxy.ServePITR, Reencapsulate: c.Proxy.Reencapsulate,
 		UnderlayGroup: t.UnderlayGroup, Reserved: n.reserved,
 	})
 	if err == nil {
-		n.sendData = n.tunnel.Send
+		n.port = n.tunnel
 		n.onStop(n.tunnel.Close)
 	}
 	return err
 }
 
-func (n *Node) encryption() *session.Config {
+func (n *Node) stopMesh() {
+	if n.mesh != nil {
+		n.mesh.Close()
+	}
+	if n.sessions != nil {
+		n.sessions.Close()
+	}
+}
+
+func (n *Node) sessionConfig() session.Config {
 	t := n.config.Tunnel
-	if t.Encryption == EncryptionOff {
-		return nil
-	}
 	suites := map[Cipher]session.Suite{CipherAuto: session.FastestSuite(), CipherAESGCM: session.AESGCM, CipherChaCha20Poly1305: session.ChaCha20Poly1305}
-	return &session.Config{
-		Endpoint: n.endpoint, Domains: n.keys.encrypting(), Suite: suites[t.Cipher], RekeyInterval: t.RekeyInterval, RekeyPackets: uint64(t.RekeyPackets),
+	config := session.Config{
+		Endpoint: n.endpoint, Domains: []*trust.Domain{n.keys.network}, Suite: suites[t.Cipher], RekeyInterval: t.RekeyInterval, RekeyPackets: uint64(t.RekeyPackets),
 	}
+	if n.config.encrypts() {
+		config.Domains = n.keys.encrypting()
+	}
+	return config
 }
 
 // reserved keeps an application that leaves a group from withdrawing what the
@@ -65,32 +96,26 @@ func (n *Node) solicited(eid wire.EID) {
 	}
 }
 
-func (n *Node) receiveControl(inner []byte, from netip.Addr) { push.Receive(n.endpoint, inner, from) }
+func (n *Node) probed(message []byte, from netip.AddrPort) {
+	if n.tunnel != nil {
+		n.tunnel.Probed(message, from)
+	}
+}
 
-func (n *Node) openBareDataPort() error {
-	sockets := map[netip.Addr]decent.Socket{}
-	var readers sync.WaitGroup
-	n.onStop(readers.Wait)
-	for _, rloc := range n.config.RLOCs {
-		socket, err := n.endpoint.Config().Network.ListenUDP(netip.AddrPortFrom(rloc, wire.DataPort))
-		if err != nil {
-			return err
-		}
-		sockets[rloc], n.undo = socket, append(n.undo, socket.Close)
-		readers.Go(func() {
-			decent.ReadLoop(socket, func(packet []byte, from netip.AddrPort) {
-				if header, err := wire.DecodeDataHeader(packet); err == nil && header.Instance == wire.ControlInstance {
-					n.receiveControl(packet[wire.DataHeaderSize:], from.Addr())
-				} else {
-					n.endpoint.Drops().Count(dropNoDevice)
-				}
-			})
-		})
+func (n *Node) sendData(packet []byte, from, to netip.Addr) {
+	n.port.Send(packet, n.endpoint.BoundOf(from), netip.AddrPortFrom(to, wire.DataPort))
+}
+
+// receiveControl takes what comes to the data port in instance-ID 0xffffff, or from a
+// control port. If that is a relayed packet of the tunnel, it returns it and its sender.
+func (n *Node) receiveControl(packet []byte, from netip.AddrPort, local netip.Addr) ([]byte, netip.Addr) {
+	switch header, _ := wire.DecodeDataHeader(packet); { // the caller has checked its length
+	case from.Port() == wire.ControlPort: // the answer to something that went from here, to pass a NAT
+		n.endpoint.Deliver(packet, from, netip.Addr{})
+	case header.KeyID != 0 && n.mesh != nil:
+		return n.mesh.Receive(packet, from, local)
+	default:
+		push.Receive(n.endpoint, packet[wire.DataHeaderSize:], from.Addr())
 	}
-	n.sendData = func(packet []byte, from, to netip.Addr) {
-		if _, err := sockets[from].WriteToUDPAddrPort(packet, netip.AddrPortFrom(to, wire.DataPort)); err != nil {
-			n.endpoint.Drops().Count(dropSendFailed)
-		}
-	}
-	return nil
+	return nil, netip.Addr{}
 }

@@ -26,6 +26,7 @@ type itr struct {
 
 func (*itr) Plan(_ wire.EID, rec wire.Record) (wire.Record, mapcache.Hops) { return rec, nil }
 func (*itr) To(mapcache.Hop, wire.EID) []mapcache.Way                      { return nil }
+func (*itr) Detour(mapcache.Hop, wire.EID) *mapcache.Way                   { return nil }
 func (*itr) IsLocal(netip.Addr) bool                                       { return false }
 
 func (n *node) itr() *itr {

@@ -26,6 +26,9 @@ type Locator struct {
 	Weight     uint8        `json:"weight"`
 	Reachable  bool         `json:"reachable"`
 	Replicated bool         `json:"replicated"` // a replication list: each entry gets a copy
+	// For a node behind a NAT or a firewall: its data port as seen from outside, and its relays.
+	Public netip.AddrPort `json:"public,omitzero"`
+	Relays []netip.Addr   `json:"relays,omitempty"`
 }
 
 func newMapping(rec wire.Record) Mapping {
@@ -35,7 +38,14 @@ func newMapping(rec wire.Record) Mapping {
 	}
 	for _, l := range rec.Bare().Locators {
 		_, replicated := wire.ReplicationList(l.Address)
-		m.Locators = append(m.Locators, Locator{orEmpty(wire.IPs(l.Address)), l.Priority, l.Weight, l.Reachable, replicated})
+		locator := Locator{RLOCs: orEmpty(wire.IPs(l.Address)), Priority: l.Priority, Weight: l.Weight, Reachable: l.Reachable, Replicated: replicated}
+		if hidden := wire.HiddenIn(l.Address); len(hidden) == 1 && !replicated {
+			if global, known := hidden[0].GlobalETR.(wire.IP); known {
+				locator.Public = netip.AddrPortFrom(global.Addr, hidden[0].ETRPort)
+			}
+			locator.Relays = wire.IPs(wire.AFIList(hidden[0].RTRs))
+		}
+		m.Locators = append(m.Locators, locator)
 	}
 	return m
 }

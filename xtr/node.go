@@ -4,7 +4,6 @@
 package xtr
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +12,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -21,7 +21,8 @@ import (
 	"github.com/lisp-decent/lisp-decent/pull"
 	"github.com/lisp-decent/lisp-decent/push"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/egress"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/locator"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/state"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
 )
@@ -54,8 +55,11 @@ type Node struct {
 	tunnel       *tunnel.Tunnel // nil without a device
 	guard        *egress.Guard
 	responder    *decent.Responder
-	sendData     func(packet []byte, from, to netip.Addr)
-	stopWatching func() // the links; nil unless the node has several RLOCs
+	port         dataPort       // nil if the node needs none
+	sessions     *session.Table // likewise
+	mesh         *mesh.Mesh     // nil unless it is a member
+	running      atomic.Bool
+	stopWatching func() // the host's network
 
 	server, coreServer *decent.Server
 	system, core       decent.System
@@ -81,7 +85,7 @@ func Start(config Config, options Options) (*Node, error) {
 	if options.Network != nil && len(n.config.instances()) > 0 {
 		return nil, fmt.Errorf("a tunnel device needs the host's network; set the device to %q", NoDevice)
 	}
-	for _, step := range []func() error{n.findRLOCs, n.openState, n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.begin, n.watchLinks, n.serveAdmin} {
+	for _, step := range []func() error{n.findRLOCs, n.openState, n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.begin, n.watchHost, n.serveAdmin} {
 		if err := step(); err != nil {
 			_ = n.Close() // the first error says more
 			return nil, explainBind(err)
@@ -99,6 +103,7 @@ func (n *Node) stop() error {
 	if n.stopWatching != nil {
 		n.stopWatching()
 	}
+	n.running.Store(false)
 	var leaving sync.WaitGroup
 	for _, system := range []decent.System{n.system, n.core} {
 		if system != nil {
@@ -118,43 +123,6 @@ func (n *Node) stop() error {
 
 func (n *Node) onStop(undo func()) {
 	n.undo = append(n.undo, func() error { undo(); return nil })
-}
-
-func (n *Node) findRLOCs() (err error) {
-	if c := &n.config; len(c.RLOCs) == 0 {
-		c.RLOCs, err = c.findRLOCs(cmp.Or[decent.Network](n.options.Network, decent.HostNetwork{}))
-	}
-	return err
-}
-
-// FindRLOCs returns the addresses that a node would take on this host if it had none configured.
-func (c *Config) FindRLOCs() ([]netip.Addr, error) { return c.findRLOCs(decent.HostNetwork{}) }
-
-func (c *Config) findRLOCs(network decent.Network) ([]netip.Addr, error) {
-	return locator.Find(network, c.knownPeers(), func(addr netip.Addr) bool {
-		// An overlay that is a default route covers the underlay too.
-		return slices.ContainsFunc(c.Overlay, func(eid wire.EID) bool { return eid.Bits() > 0 && eid.Prefix().Contains(addr) })
-	})
-}
-
-// knownPeers returns the other nodes' addresses that the configuration has.
-func (c *Config) knownPeers() []netip.Addr {
-	var peers []netip.Addr
-	if c.Push != nil {
-		for _, seed := range c.Push.Seeds {
-			peers = append(peers, seed.Addr)
-		}
-	}
-	if c.Pull != nil {
-		peers = append(peers, slices.Concat(c.Pull.Servers...)...)
-	}
-	if c.DDT != nil {
-		peers = append(peers, c.DDT.Roots...)
-	}
-	if c.Provider != nil {
-		peers = slices.Concat(peers, c.Provider.MapServers, c.Provider.MapResolvers)
-	}
-	return slices.DeleteFunc(peers, func(addr netip.Addr) bool { return !addr.IsValid() })
 }
 
 func (n *Node) openState() (err error) {
@@ -181,7 +149,7 @@ func (n *Node) listen() (err error) {
 		Preferences: map[netip.Addr]decent.Preference{}, MapVersion: uint16(c.Tunnel.MapVersion),
 	}
 	for _, l := range c.Locators {
-		config.Preferences[l.Address] = decent.Preference{Priority: uint8(l.Priority), Weight: uint8(l.Weight), Via: l.Via}
+		config.Preferences[l.Address] = decent.Preference{Priority: uint8(l.Priority), Weight: uint8(l.Weight), Via: l.Via, Public: l.Public}
 	}
 	if n.endpoint, err = decent.Listen(config); err != nil {
 		return err
@@ -206,39 +174,25 @@ func (n *Node) begin() error {
 			return err
 		}
 	}
+	n.endpoint.OnMove(n.moved)
 	n.endpoint.Start()
 	n.applyRevocations(n.config.Community)
-	n.register()
+	n.running.Store(true)
+	if n.register(); n.mesh != nil {
+		n.mesh.Start()
+	}
 	return nil
 }
 
 func (n *Node) register() {
 	for _, eid := range n.config.EIDs {
 		if group := n.config.Tunnel.UnderlayGroup; group.IsValid() && eid.Kind() == wire.KindGroup {
-			n.system.Register(decent.Receiver(eid, group))
+			n.system.Register(decent.Receiver(eid, wire.IP{Addr: group}))
 		} else {
 			n.System().Register(n.endpoint.Registration(eid))
 		}
 	}
 	n.registerIdentity()
-}
-
-// watchLinks tells others at once of an RLOC that loses its link, or gets it back.
-func (n *Node) watchLinks() (err error) {
-	if n.guard == nil || len(n.config.RLOCs) == 1 {
-		return nil
-	}
-	n.stopWatching, err = n.guard.WatchLinks(func(down []netip.Addr) {
-		n.options.Log.Info("links changed", "down", down)
-		if len(down) == len(n.config.RLOCs) { // nobody would hear of it in time
-			return
-		}
-		n.endpoint.SetDown(down)
-		if n.register(); n.tunnel != nil {
-			n.tunnel.MappingChanged()
-		}
-	})
-	return err
 }
 
 // Lookup asks the node's mapping system for an EID. It bypasses the map-cache.

@@ -21,8 +21,8 @@ func (n *Node) Reload(next Config) error {
 	if n.keys.network != nil {
 		n.keys.network.SetKeys(next.networkKeys())
 	}
-	if n.tunnel != nil && n.tunnel.Sessions() != nil {
-		n.tunnel.Sessions().Recheck()
+	if n.sessions != nil {
+		n.sessions.Recheck()
 	}
 	n.applyRevocations(next.Community)
 	return nil

@@ -36,7 +36,11 @@ func (w *world) router(n int, key string) *router {
 	if r.socket, err = w.net.ListenUDP(r.addr); err != nil {
 		w.t.Fatalf("%v", err)
 	}
-	go decent.ReadLoop(r.socket, func(b []byte, _ netip.AddrPort) { r.inbox <- bytes.Clone(b) })
+	go decent.ReadLoop(r.socket, func(b []byte, _ netip.AddrPort) {
+		if wire.TypeOf(b) != wire.TypeInfo { // it knows no NAT traversal
+			r.inbox <- bytes.Clone(b)
+		}
+	})
 	w.t.Cleanup(func() { _ = r.socket.Close() })
 	return r
 }

@@ -1,6 +1,7 @@
 package xtr
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -25,6 +26,7 @@ type Status struct {
 	EIDs          []wire.EID       `json:"eids"`
 	Problems      []decent.Problem `json:"problems"`
 	Community     *CommunityStatus `json:"community,omitempty"`
+	NAT           *NATStatus       `json:"nat,omitempty"`
 	SystemStatus
 	// Core is the system that bootstraps a seed-group.
 	Core    *SystemStatus  `json:"core,omitempty"`
@@ -71,6 +73,25 @@ type PathStatus struct {
 	Loss      float64    `json:"loss"`   // of recent probes, from 0 to 1
 	MTU       int        `json:"mtu"`    // of inner packets
 	Encrypted bool       `json:"encrypted"`
+	// Relay is the member that the packets go through; none if the path is direct.
+	Relay netip.Addr `json:"relay,omitzero"`
+	// Endpoint is where they are sent, if either end is behind a NAT or they are relayed.
+	Endpoint netip.AddrPort `json:"endpoint,omitzero"`
+	// EID is one that the far end has.
+	EID wire.EID `json:"eid"`
+}
+
+// NATStatus is how a member is reached, and what it does for those that cannot be.
+type NATStatus struct {
+	// Hidden says that it is behind a NAT or a firewall. Others then know it as NodeRLOC.
+	Hidden   bool       `json:"hidden"`
+	NodeRLOC netip.Addr `json:"node_rloc"`
+	// Public is its data port as other members see it.
+	Public []netip.AddrPort `json:"public"`
+	Relays []netip.Addr     `json:"relays"`
+	// Relaying says that it relays for others.
+	Relaying     bool   `json:"relaying"`
+	RelayedBytes uint64 `json:"relayed_bytes"`
 }
 
 // SessionStatus describes the newest encryption keys with one node.
@@ -93,16 +114,17 @@ func (n *Node) Status() Status {
 	c := &n.config
 	s := Status{
 		Name: c.Name, XTRID: n.endpoint.ID().String(), UptimeSeconds: int64(time.Since(n.started).Seconds()),
-		RLOCs: slices.Clone(c.RLOCs), EIDs: orEmpty(c.EIDs), Problems: orEmpty(n.endpoint.Problems()),
+		RLOCs: slices.Clone(n.endpoint.Bound()), EIDs: orEmpty(c.EIDs), Problems: orEmpty(n.endpoint.Problems()),
 		Devices: n.devices(), Paths: []PathStatus{}, Sessions: []SessionStatus{}, Drops: n.endpoint.Drops().Snapshot(),
 	}
 	s.SystemStatus = n.systemStatus(c.System(), n.system, n.server, n.group, &s.Problems)
 	if n.core != nil {
 		s.Core = new(n.systemStatus(c.Push.Bootstrap, n.core, n.coreServer, n.coreGroup, &s.Problems))
 	}
+	n.reportKeys(&s)
+	n.reportNAT(&s)
 	if n.tunnel != nil {
 		n.reportPaths(&s)
-		n.reportKeys(&s)
 		for _, suspect := range n.tunnel.Suspects() {
 			s.Problems = append(s.Problems, suspect.Problem())
 		}
@@ -141,7 +163,7 @@ func (n *Node) systemStatus(kind SystemKind, system decent.System, server *decen
 func (n *Node) reportPaths(s *Status) {
 	all := n.tunnel.Paths()
 	for i, p := range all {
-		s.Paths = append(s.Paths, PathStatus{p.Local, p.Remote, p.Up, p.RTTMillis, p.Loss, p.MTU, p.Encrypted})
+		s.Paths = append(s.Paths, n.pathStatus(p))
 		firstToRemote := i == 0 || all[i-1].Remote != p.Remote
 		if firstToRemote && !slices.ContainsFunc(all, func(other paths.Status) bool { return other.Remote == p.Remote && !other.Silent }) {
 			s.Problems = append(s.Problems, decent.Problem{
@@ -152,13 +174,35 @@ func (n *Node) reportPaths(s *Status) {
 	}
 }
 
+func (n *Node) pathStatus(p paths.Status) PathStatus {
+	s := PathStatus{Local: p.Local, Remote: p.Remote, Up: p.Up, RTTMillis: p.RTTMillis, Loss: p.Loss, MTU: p.MTU, Encrypted: p.Encrypted, EID: p.EID}
+	if !wire.IsNodeRLOC(p.Local) {
+		return s
+	}
+	if route, rtt := n.mesh.Describe(p.Remote); route != nil {
+		if s.Local, s.Endpoint = route.Local, route.To; route.Relay != nil {
+			s.Relay = route.Relay.Addr
+		}
+		s.RTTMillis = cmp.Or(rtt.Seconds()*1000, s.RTTMillis)
+	}
+	return s
+}
+
+func (n *Node) reportNAT(s *Status) {
+	if n.mesh != nil {
+		m := n.mesh.Status()
+		s.NAT = &NATStatus{m.Hidden, wire.NodeRLOC(n.endpoint.ID()), orEmpty(m.Public), orEmpty(m.Relays), m.Serves, m.Relayed}
+		s.Problems = append(s.Problems, m.Problems...)
+	}
+}
+
 func (n *Node) reportKeys(s *Status) {
-	if n.tunnel.Sessions() == nil {
+	if n.sessions == nil {
 		return
 	}
-	peers, failed := n.tunnel.Sessions().Status()
+	peers, failed := n.sessions.Status()
 	for _, p := range peers {
-		s.Sessions = append(s.Sessions, SessionStatus{p.ID.String(), p.Name, p.Addrs, Cipher(p.Suite.String()), int64(p.Age.Seconds())})
+		s.Sessions = append(s.Sessions, SessionStatus{p.ID.String(), p.Name, orEmpty(p.Addrs), Cipher(p.Suite.String()), int64(p.Age.Seconds())})
 	}
 	for _, addr := range failed {
 		s.Problems = append(s.Problems, decent.Problem{

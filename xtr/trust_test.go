@@ -47,7 +47,7 @@ func (w *world) record(f func()) (packets []decenttest.Packet) {
 
 // controlMessage returns a packet's message, from inside a data packet if need be.
 func controlMessage(p decenttest.Packet) wire.Message {
-	if p.To.Port() == wire.DataPort {
+	if p.To.Port() == wire.DataPort && p.From.Port() != wire.ControlPort {
 		inner, _ := wire.DecodeDatagram(p.Payload[wire.DataHeaderSize:])
 		p.Payload = inner.Payload
 	}
@@ -75,6 +75,13 @@ func TestReplayingOrAlteringAnyControlPacketChangesNothing(t *testing.T) {
 		})
 		delete(nodes, 6)
 		past = append(past, w.record(func() { nodes[3].wantFinds(1, 2, 4) })...)
+		infoStamps, domain := map[uint64]bool{}, trust.NewDomain(trust.NewKey(networkKey), nil)
+		for _, p := range past {
+			if _, isInfo := controlMessage(p).(*wire.Info); isInfo {
+				sender, _ := domain.Open(p.Payload)
+				infoStamps[sender.Stamp] = true
+			}
+		}
 		state := func() (all []string) {
 			for n := 1; n <= 5; n++ {
 				all = append(all, nodes[n].held())
@@ -100,10 +107,11 @@ func TestReplayingOrAlteringAnyControlPacketChangesNothing(t *testing.T) {
 			if after := state(); !slices.Equal(before, after) {
 				t.Fatalf("the stores were\n%s\nand are\n%s", strings.Join(before, "\n"), strings.Join(after, "\n"))
 			}
-			// All that a replay may draw is an acknowledgement or a demand to try again.
+			// All that a replay may draw is an acknowledgement or a demand to try again. That goes
+			// to the replayer only for an Info-Request, whose sender may be behind a NAT.
 			for _, p := range answers {
 				if reply, ok := controlMessage(p).(*wire.MapReply); ok && !injected[string(p.Payload)] &&
-					(reply.Records[0].EID.Name() != "stale" || p.To.Addr() == rloc(99)) {
+					(reply.Records[0].EID.Name() != "stale" || p.To.Addr() == rloc(99) && !infoStamps[reply.Nonce]) {
 					t.Fatalf("%v answers %v with %s", p.From, p.To, describe(reply))
 				}
 			}

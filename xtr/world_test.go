@@ -1,6 +1,7 @@
 package xtr_test
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -84,11 +85,19 @@ type node struct {
 	config xtr.Config
 	disk   *decenttest.Disk
 	link   *link
+	via    decent.Network // if not the world's own
 }
 
 // start runs node n without a tunnel device. Unless its settings say otherwise, it
 // has the network's key, its own RLOC and EID, and the overlay 10.77.0.0/16.
 func (w *world) start(n int, settings string) *node {
+	w.t.Helper()
+	started := w.prepare(n, settings)
+	started.restart()
+	return started
+}
+
+func (w *world) prepare(n int, settings string) *node {
 	w.t.Helper()
 	top, _, _ := strings.Cut("\n"+settings, "\n[")
 	for key, value := range map[string]string{"key": networkKey, "rlocs": rloc(n).String(), "eids": host(n), "overlay": "10.77.0.0/16"} {
@@ -100,15 +109,13 @@ func (w *world) start(n int, settings string) *node {
 	if err != nil {
 		w.t.Fatalf("%v", err)
 	}
-	started := &node{w: w, config: config, disk: new(decenttest.Disk)}
-	started.restart()
-	return started
+	return &node{w: w, config: config, disk: new(decenttest.Disk)}
 }
 
 // restart runs the node again, with what is on its disk.
 func (n *node) restart() {
 	n.w.t.Helper()
-	n.link = &link{Network: n.w.net}
+	n.link = &link{Network: cmp.Or[decent.Network](n.via, n.w.net)}
 	running, err := xtr.Start(n.config, xtr.Options{Network: n.link, DNS: n.w.dns, Storage: n.disk})
 	if err != nil {
 		n.w.t.Fatalf("%v", err)

@@ -188,7 +188,13 @@ func TestCleartextIsRefusedUnlessTheConfigurationAllowsIt(t *testing.T) {
 	}
 	outside := sniff(t, strict.Host, "eth0")
 	must(listenUDP(t, strict.Host, eid4(1), 0).WriteToUDPAddrPort([]byte(marker), netip.AddrPortFrom(eid4(2), 9)))
-	strict.awaitProblem("no-key", rloc4(2).String())
+	strict.await("get keys", func(s xtr.Status) bool { return len(s.Sessions) == 2 })
+	plain.Kill()
+	silent := w.start(4, w.seeded(1))
+	strict.awaitMapped(eid4(4))
+	silent.Kill()
+	must(listenUDP(t, strict.Host, eid4(1), 0).WriteToUDPAddrPort([]byte(marker), netip.AddrPortFrom(eid4(4), 9)))
+	strict.awaitProblem("no-key", rloc4(4).String())
 	if bytes.Contains(slices.Concat(outside.frames()...), []byte(marker)) {
 		t.Error("it fell back on cleartext")
 	}

@@ -84,7 +84,7 @@ func TestBadDataPacketsAreDroppedAndCountedByReason(t *testing.T) {
 		"not-our-eid":      to(wire.DataHeader{}, rloc4(1)),
 		"unknown-instance": to(wire.DataHeader{HasInstance: true, Instance: 5}, eid4(1)),
 		"bad-group-packet": to(wire.DataHeader{HasInstance: true, Instance: wire.ControlInstance}, eid4(1)),
-		"encrypted-data":   to(wire.DataHeader{KeyID: 1}, eid4(1)),
+		"unknown-key":      to(wire.DataHeader{KeyID: 1}, eid4(1)),
 	} {
 		must(sender.WriteToUDPAddrPort(packet, netip.AddrPortFrom(rloc4(1), wire.DataPort)))
 		n.awaitDrop(reason)

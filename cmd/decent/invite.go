@@ -247,12 +247,19 @@ func (v inviter) seeds() (seeds []string) {
 	}
 	own, others := v.config.RLOCs, []netip.Addr{}
 	if v.status != nil && v.status.Push != nil {
-		own = v.status.RLOCs
+		if own = v.status.RLOCs; v.status.NAT.Hidden { // its own are good only on its LAN
+			own = slices.Concat(v.status.NAT.Relays, own)
+		}
 		for _, member := range v.status.Push.Members {
-			others = append(others, member.RLOCs...)
+			others = append(others, slices.DeleteFunc(member.RLOCs, wire.IsNodeRLOC)...)
 		}
 	} else if len(own) == 0 {
 		own, _ = v.config.FindRLOCs() // without any, the configured seeds must do
+	}
+	for _, locator := range v.config.Locators {
+		if locator.Public.IsValid() {
+			add(locator.Public)
+		}
 	}
 	for _, rloc := range own {
 		add(rloc)

@@ -91,6 +91,8 @@ func renderLookup(w io.Writer, r xtr.LookupResult) {
 			for _, rloc := range l.RLOCs {
 				fmt.Fprintf(w, "  %v\tgets a copy\n", rloc)
 			}
+		case len(l.Relays) > 0 || l.Public.IsValid():
+			fmt.Fprintf(w, "  %s\tbehind %v\trelayed by %s\n", join(l.RLOCs), l.Public, join(l.Relays))
 		case l.Reachable:
 			fmt.Fprintf(w, "  %s\tpriority %d\tweight %d\n", join(l.RLOCs), l.Priority, l.Weight)
 		default:

@@ -41,6 +41,9 @@ func newStatusCommand(file *string) *cobra.Command {
 func renderStatus(w io.Writer, s xtr.Status) {
 	fmt.Fprintf(w, "%s, up for %v\n", s.Name, time.Duration(s.UptimeSeconds)*time.Second)
 	fmt.Fprintf(w, "  EIDs\t%s\n  RLOCs\t%s\n", join(s.EIDs), join(s.RLOCs))
+	if nat := s.NAT; nat != nil && nat.Hidden {
+		fmt.Fprintf(w, "  NAT\tseen as %s; relays: %s\n", join(nat.Public), join(nat.Relays))
+	}
 	if c := s.Community; c != nil {
 		fmt.Fprintf(w, "  Grant\t%s\n", grantRow(c))
 	}
@@ -139,10 +142,17 @@ func registrationRows(all []decent.RegistrationStatus) []string {
 }
 
 func pathRow(p xtr.PathStatus) string {
-	if !p.Up {
-		return fmt.Sprintf("%v\tfrom %v\tdown", p.Remote, p.Local)
+	way := fmt.Sprintf("direct to %v", p.Remote)
+	if p.Relay.IsValid() {
+		way = fmt.Sprintf("relayed through %v", p.Relay)
+	} else if p.Endpoint.IsValid() {
+		way = fmt.Sprintf("direct to %v", p.Endpoint)
 	}
-	return fmt.Sprintf("%v\tfrom %v\tup\t%.1f ms\t%.0f%% loss\tMTU %d", p.Remote, p.Local, p.RTTMillis, 100*p.Loss, p.MTU)
+	row := fmt.Sprintf("%v\t%s\tfrom %v\t", p.EID, way, p.Local)
+	if !p.Up {
+		return row + "down"
+	}
+	return row + fmt.Sprintf("up\t%.1f ms\t%.0f%% loss\tMTU %d", p.RTTMillis, 100*p.Loss, p.MTU)
 }
 
 func mappingRow(m xtr.Mapping) string {

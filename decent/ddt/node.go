@@ -32,7 +32,7 @@ func newNode(endpoint *decent.Endpoint, config Config) *node {
 	for _, d := range config.Delegations {
 		n.delegations.Set(d.Prefix, d)
 	}
-	for _, addr := range slices.Concat(endpoint.Config().RLOCs, config.Peers) {
+	for _, addr := range slices.Concat(endpoint.RLOCs(), config.Peers) {
 		if !slices.ContainsFunc(n.servers, func(other Node) bool { return other.Addr == addr }) {
 			n.servers = append(n.servers, Node{Addr: addr})
 		}

@@ -71,7 +71,7 @@ func (w *walk) descend(ctx context.Context, at entry) (entry, error) {
 		switch {
 		case err != nil || next.negative():
 			return next, err
-		case next.action == wire.MSAck && (w.toMapServer(at) || len(w.message(w.endpoint.Config().RLOCs[0]).Security) == 0):
+		case next.action == wire.MSAck && (w.toMapServer(at) || len(w.message(w.endpoint.Bound()[0]).Security) == 0):
 			return next, nil
 		case next.action == wire.MSAck: // a Map-Server after all, which has yet to see the LISP-SEC material
 			at.action, at.nodes = wire.MSReferral, slices.DeleteFunc(slices.Clone(at.nodes), func(n Node) bool { return n.Addr != next.from })
@@ -123,7 +123,7 @@ func (w *walk) askSet(ctx context.Context, at entry) (entry, error) {
 
 // ask sends one DDT Map-Request, and waits for that node's referral.
 func (w *walk) ask(ctx context.Context, at entry, n Node, try int) (entry, error) {
-	source := w.endpoint.SourceFor(n.Addr, try)
+	source := w.endpoint.SourceFor(nil, n.Addr, try)
 	ecm := w.message(source)
 	// The material holds a key that only the Map-Server should see (RFC 8111 §7.3.1).
 	if ecm.DDT = true; !w.toMapServer(at) {

@@ -17,6 +17,7 @@ const (
 	TypeMapNotify    Type = 4
 	TypeMapNotifyAck Type = 5
 	TypeMapReferral  Type = 6
+	TypeInfo         Type = 7
 	TypeEncapsulated Type = 8
 )
 
@@ -29,7 +30,7 @@ func TypeOf(message []byte) Type {
 }
 
 // A Message is a LISP control message: a pointer to a [MapRequest], [MapReply],
-// [MapRegister], [MapNotify], [MapReferral], [Encapsulated] or [Unknown].
+// [MapRegister], [MapNotify], [MapReferral], [Info], [Encapsulated] or [Unknown].
 type Message interface {
 	// AppendBinary appends the encoded message to dst.
 	AppendBinary(dst []byte) ([]byte, error)
@@ -58,6 +59,8 @@ func Decode(b []byte) (Message, error) {
 		m = r.mapNotify(word)
 	case TypeMapReferral:
 		m = r.mapReferral(word)
+	case TypeInfo:
+		m = r.info(word)
 	case TypeEncapsulated:
 		m = r.encapsulated(word)
 	default:

@@ -3,12 +3,15 @@ package egress
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"slices"
 	"syscall"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -39,27 +42,22 @@ func pin(raw syscall.RawConn, sendOnly bool, link *net.Interface) error {
 	return errors.Join(err, controlErr)
 }
 
-// WatchLinks calls f with the RLOCs whose links are down, each time that changes.
-func (g *Guard) WatchLinks(f func(down []netip.Addr)) (stop func(), err error) {
-	updates, quit, done := make(chan netlink.LinkUpdate, 16), make(chan struct{}), make(chan struct{})
-	if err := netlink.LinkSubscribeWithOptions(updates, quit, netlink.LinkSubscribeOptions{ListExisting: true}); err != nil {
-		return nil, err
-	}
-	go func() {
-		defer close(done)
-		var down []netip.Addr
-		for update := range updates {
-			works := update.Header.Type != unix.RTM_DELLINK && update.Flags&unix.IFF_LOWER_UP != 0
-			for rloc, link := range g.links {
-				if link.Index != int(update.Index) || works != slices.Contains(down, rloc) {
-					continue
-				}
-				if down = slices.DeleteFunc(slices.Clone(down), func(a netip.Addr) bool { return a == rloc }); !works {
-					down = append(down, rloc)
-				}
-				f(down)
+// Inspect looks at the links of the RLOCs.
+func (g *Guard) Inspect() (s State) {
+	g.mu.RLock()
+	defer g.mu.RUnlock()
+	for _, rloc := range slices.SortedFunc(maps.Keys(g.links), netip.Addr.Compare) {
+		link, err := netlink.LinkByIndex(g.links[rloc].Index)
+		if err != nil || link.Attrs().RawFlags&unix.IFF_LOWER_UP == 0 {
+			s.Down = append(s.Down, rloc)
+			continue
+		}
+		routes, _ := netlink.RouteList(link, nl.GetIPFamily(rloc.AsSlice())) // then it seems to have none
+		for _, route := range routes {
+			if bits, _ := route.Dst.Mask.Size(); bits == 0 {
+				s.Gateways += fmt.Sprintln(link.Attrs().Index, route.Gw)
 			}
 		}
-	}()
-	return func() { close(quit); <-done }, nil
+	}
+	return s
 }

@@ -15,5 +15,5 @@ func linkOf(netip.Addr) *net.Interface { return nil }
 
 func pin(syscall.RawConn, bool, *net.Interface) error { return errors.ErrUnsupported }
 
-// WatchLinks never calls f.
-func (*Guard) WatchLinks(func([]netip.Addr)) (stop func(), err error) { return func() {}, nil }
+// Inspect finds nothing.
+func (*Guard) Inspect() State { return State{} }

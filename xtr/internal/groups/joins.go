@@ -70,6 +70,15 @@ func (j *Joins) Report(p packet.IP) {
 	}
 }
 
+// Repeat calls changed for each join again.
+func (j *Joins) Repeat() {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	for each := range *j.joined.Load() {
+		j.changed(j.eid(each), true)
+	}
+}
+
 // apply takes "all but these sources" for "all"; the host filters the rest.
 func apply(joined map[pair]bool, m packet.Membership) {
 	all := pair{group: m.Group}

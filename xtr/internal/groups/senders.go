@@ -96,6 +96,13 @@ func (s *Senders) Changed(rec wire.Record) {
 	}
 }
 
+// Replan is [mapcache.Cache.Replan] for each source.
+func (s *Senders) Replan() {
+	for _, cache := range *s.caches.Load() {
+		cache.Replan()
+	}
+}
+
 // Close stops all look-ups.
 func (s *Senders) Close() {
 	for _, cache := range *s.caches.Load() {

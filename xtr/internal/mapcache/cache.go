@@ -204,6 +204,20 @@ func (c *Cache) Changed(rec wire.Record) {
 	}
 }
 
+// Replan makes each entry anew from its record, since this node's own RLOCs have changed.
+func (c *Cache) Replan() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, l := range c.pending {
+		l.replan = true
+	}
+	for _, old := range c.table.Load().All() {
+		if c.holds(old) && !old.Record.Negative() {
+			c.insert(NewEntry(old.Block, old.Record, c.config.Underlay), old.host, max(time.Until(old.Expires), briefLife))
+		}
+	}
+}
+
 func overlapping(table *bart.Table[*Entry], eid wire.EID) []*Entry {
 	if e, found := table.LookupPrefix(eid.Prefix()); found {
 		return []*Entry{e}

@@ -39,6 +39,7 @@ func (*fixture) Plan(_ wire.EID, rec wire.Record) (wire.Record, Hops) {
 	return rec, hops
 }
 func (*fixture) To(hop Hop, _ wire.EID) []Way { return []Way{{Path: &paths.Path{Remote: hop.Addr}}} }
+func (*fixture) Detour(Hop, wire.EID) *Way    { return nil }
 func (*fixture) IsLocal(netip.Addr) bool      { return false }
 
 func simulate(t *testing.T, test func(t *testing.T, f *fixture)) {

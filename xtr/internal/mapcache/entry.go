@@ -1,6 +1,7 @@
 package mapcache
 
 import (
+	"cmp"
 	"container/list"
 	"iter"
 	"net/netip"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
@@ -19,6 +21,8 @@ type Underlay interface {
 	Plan(block wire.EID, rec wire.Record) (wire.Record, Hops)
 	// To returns the ways to a router that has an EID, the best first.
 	To(hop Hop, eid wire.EID) []Way
+	// Detour returns the way through a relay, or nil.
+	Detour(hop Hop, eid wire.EID) *Way
 	IsLocal(addr netip.Addr) bool
 }
 
@@ -26,6 +30,8 @@ type Underlay interface {
 type Way struct {
 	*paths.Path
 	Channel *session.Channel
+	// Link is set if the path is one of the mesh.
+	Link *mesh.Link
 }
 
 // An Entry says where packets for a block of addresses go. Its mapping never
@@ -36,8 +42,9 @@ type Entry struct {
 	Hops    Hops        // who may send from the block
 	Expires time.Time
 
-	targets []target
-	used    atomic.Bool
+	targets  []target
+	underlay Underlay
+	used     atomic.Bool
 	// barred has a bit for each locator that its site says is down (RFC 9300 §10).
 	barred atomic.Uint32
 
@@ -56,12 +63,13 @@ type Entry struct {
 // replication list.
 type target struct {
 	priority, weight, ordinal uint8
-	paths                     []Way // the best first
+	paths                     []Way                // the best first
+	detour                    *atomic.Pointer[Way] // made when none of those works
 }
 
 // NewEntry keeps the locators that this node can send to.
 func NewEntry(block wire.EID, rec wire.Record, underlay Underlay) *Entry {
-	e := &Entry{Block: block, Record: rec}
+	e := &Entry{Block: block, Record: rec, underlay: underlay}
 	rec, e.Hops = underlay.Plan(block, rec)
 	var all []Way
 	// A node that is itself on the way must not hand a packet to another such node,
@@ -77,7 +85,7 @@ func NewEntry(block wire.EID, rec wire.Record, underlay Underlay) *Entry {
 			list = wire.RLE{{Address: nextHop(locator.Address, underlay)}}
 		}
 		for _, router := range list {
-			t := target{locator.Priority, locator.Weight, uint8(ordinal), e.waysTo(router.Address, underlay)}
+			t := target{locator.Priority, locator.Weight, uint8(ordinal), e.waysTo(router.Address, underlay), new(atomic.Pointer[Way])}
 			if len(t.paths) > 0 {
 				e.targets, all = append(e.targets, t), append(all, t.paths...)
 			}
@@ -160,9 +168,8 @@ func (e *Entry) Path(flow uint64) *Way {
 			return e.best(t)
 		}
 	}
-	// If nothing answers probes, the far end may just not know them.
 	if t := e.pick(flow, best, false); t != nil {
-		return &t.paths[0]
+		return e.lastResort(t)
 	}
 	return nil
 }
@@ -171,7 +178,22 @@ func (e *Entry) best(t *target) *Way {
 	if p := e.working(t); p != nil {
 		return p
 	}
-	return &t.paths[0]
+	return e.lastResort(t)
+}
+
+// lastResort is for a target to which no path answers probes. A relay may reach it, or
+// it may just not know them.
+func (e *Entry) lastResort(t *target) *Way {
+	first := &t.paths[0]
+	if t.detour.Load() == nil {
+		hop, _ := e.Hops.at(first.Remote)
+		t.detour.Store(cmp.Or(e.underlay.Detour(hop, e.Block), first))
+	}
+	detour := t.detour.Load()
+	if detour.Touch(); detour.Up() {
+		return detour
+	}
+	return first
 }
 
 func (e *Entry) pick(flow uint64, priority uint8, onlyWorking bool) (chosen *target) {

@@ -31,6 +31,7 @@ const (
 type lookup struct {
 	refreshes *Entry // or nil, for a miss
 	held      []heldPacket
+	replan    bool // the node has moved meanwhile
 	// overtaken is what has changed meanwhile. The answer may be older than that.
 	overtaken []wire.EID
 }
@@ -133,7 +134,7 @@ func (c *Cache) finish(addr netip.Addr, l *lookup, answer decent.Answer, err err
 	unsure := err != nil || answer.Provisional() && rec.Negative()
 	overdue := false
 	switch old := l.refreshes; {
-	case unsure && old != nil && old.Record.TTL > 0 && c.holds(old):
+	case unsure && old != nil && old.Record.TTL > 0 && (c.holds(old) || l.replan):
 		block, rec, life = old.Block, old.Record, max(retryLife, time.Until(old.Expires))
 		overdue = true
 	case err != nil || !block.Covers(host):
@@ -155,6 +156,8 @@ func (c *Cache) finish(addr netip.Addr, l *lookup, answer decent.Answer, err err
 	}
 	if l.outdates(block) && !overdue {
 		e, life = NewEntry(host, rec, c.config.Underlay), briefLife
+	} else if l.replan {
+		e = NewEntry(block, rec, c.config.Underlay)
 	}
 	if e.overdue = overdue; c.ctx.Err() == nil {
 		c.insert(e, addr, life)

@@ -94,7 +94,7 @@ func udpOverhead(remote netip.Addr) int {
 
 // floor is the MTU that every path has.
 func (p *Path) floor() int {
-	if p.Remote.Is4() {
+	if p.Remote.Is4() || wire.IsNodeRLOC(p.Local) {
 		return 576
 	}
 	return 1280

@@ -15,8 +15,8 @@ const (
 	tick = 50 * time.Millisecond
 	// quietTick is enough while paths only linger.
 	quietTick = 500 * time.Millisecond
-	// soleInterval is for a path with no alternative, whose probes only inform.
-	soleInterval = 5 * time.Second
+	// soleInterval is for a path whose only alternative is a relay.
+	soleInterval = time.Second
 	// linger is how long a path counts as in use. RFC 9301 §6.1 solicits those of the last minute.
 	linger = time.Minute
 
@@ -30,6 +30,8 @@ const (
 	lateLimit = 3 * time.Second
 	// smoothing is the weight of history in the round trip and the loss.
 	smoothing = 8
+	// meshHeaders is the least that a control message has before it where a data packet has nothing.
+	meshHeaders = wire.DataHeaderSize + 2 + 19 + 7
 	// maxProbes bounds those under way, and so is their budget for each lateLimit.
 	maxProbes = 8192
 )
@@ -130,18 +132,22 @@ func (p *Path) timeout() time.Duration {
 func (t *Table) send(p *Path, size int, now time.Time) bool {
 	m := wire.MapRequest{Probe: true, Nonce: random(), ITRRLOCs: []wire.Address{wire.IP{Addr: p.Local}}, Queries: []wire.Query{{EID: p.far.EID}}}
 	message, err := m.AppendBinary(nil)
+	padded := size
 	if err != nil || len(t.probes) >= maxProbes {
 		return false
 	}
-	message = append(message, make([]byte, max(size-udpOverhead(p.Remote)-len(message)-p.far.Domain.SealSize(), 0))...)
+	if size > 0 && wire.IsNodeRLOC(p.Local) {
+		padded -= meshHeaders
+	}
+	message = append(message, make([]byte, max(padded-udpOverhead(p.Remote)-len(message)-p.far.Domain.SealSize(), 0))...)
 	message = t.config.Endpoint.Seal(p.far.Domain, message, p.Remote)
 	t.probes[m.Nonce] = probe{p, now, size}
-	// A probe that cannot be sent is one that is not answered.
-	_, _ = t.config.Sockets[p.Local].WriteToUDPAddrPort(message, netip.AddrPortFrom(p.Remote, wire.ControlPort))
+	t.config.Write(message, p.Local, netip.AddrPortFrom(p.Remote, wire.ControlPort))
 	return true
 }
 
-func (t *Table) receive(message []byte, from netip.AddrPort) {
+// Receive takes what may be the answer to a probe.
+func (t *Table) Receive(message []byte, from netip.AddrPort) {
 	a, ok := t.config.Endpoint.Open(message, from)
 	reply, isReply := a.Message.(*wire.MapReply)
 	if !ok || !isReply || !reply.Probe {

@@ -18,8 +18,8 @@ import (
 // Config is what [New] needs.
 type Config struct {
 	Endpoint *decent.Endpoint
-	// Sockets has one for each RLOC, which must not fragment. The table closes them.
-	Sockets map[netip.Addr]decent.Socket
+	// Write sends a probe from an RLOC, whole or not at all. Answers go to [Table.Receive].
+	Write func(message []byte, local netip.Addr, to netip.AddrPort)
 	// MTU is that of the tunnel device; no path needs more.
 	MTU int
 	// Sealing is what encryption adds to a packet; 0 if the node has none.
@@ -56,24 +56,18 @@ func New(config Config) *Table {
 		paths: map[ends]weak.Pointer[Path]{}, active: map[*Path]bool{}, probes: map[uint64]probe{},
 	}
 	t.workers.Go(func() { t.run(ctx) })
-	for _, socket := range config.Sockets {
-		t.workers.Go(func() { decent.ReadLoop(socket, t.receive) })
-	}
 	return t
 }
 
 // Close stops probing.
 func (t *Table) Close() {
 	t.cancel()
-	for _, socket := range t.config.Sockets {
-		_ = socket.Close() // a UDP socket has nothing to flush
-	}
 	t.workers.Wait()
 }
 
 // InClear reports whether a mapping has this node send cleartext to an RLOC.
 func (t *Table) InClear(remote netip.Addr) bool {
-	sources := t.config.Endpoint.SourcesFor(remote)
+	sources := t.config.Endpoint.SourcesFor(nil, remote)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return slices.ContainsFunc(sources, func(local netip.Addr) bool {
@@ -87,22 +81,35 @@ func (t *Table) InClear(remote netip.Addr) bool {
 // not to; the others must first show that they do.
 func (t *Table) To(remote netip.Addr, far Far) []*Path {
 	endpoint := t.config.Endpoint
-	sources := endpoint.SourcesFor(remote)
+	sources := endpoint.SourcesFor(far.Domain, remote)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var all []*Path
 	for i, local := range sources {
-		p := t.paths[ends{local, remote}].Value()
-		if p == nil {
-			p = t.add(ends{local, remote})
-			p.up.Store(i == 0)
-		}
-		p.far, all = far, append(all, p)
+		all = append(all, t.path(ends{local, remote}, far, i == 0))
 	}
 	slices.SortStableFunc(all, func(a, b *Path) int {
 		return cmp.Compare(endpoint.Preference(a.Local).Priority, endpoint.Preference(b.Local).Priority)
 	})
 	return all
+}
+
+// Detour returns the path to an RLOC from this node's node RLOC, for when no other works.
+func (t *Table) Detour(remote netip.Addr, far Far) *Path {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.path(ends{wire.NodeRLOC(t.config.Endpoint.ID()), remote}, far, false)
+}
+
+func (t *Table) path(key ends, far Far, presumed bool) *Path {
+	p := t.paths[key].Value()
+	if p == nil {
+		p = t.add(key)
+		p.up.Store(presumed)
+	}
+	far.Encrypted = far.Encrypted || wire.IsNodeRLOC(key.local)
+	p.far = far
+	return p
 }
 
 func (t *Table) add(key ends) *Path {

@@ -47,10 +47,12 @@ func simulate(t *testing.T, test func(t *testing.T, f *fixture)) {
 		}
 		socket, _ := f.net.ListenUDP(netip.AddrPortFrom(local, 50000))
 		table := New(Config{
-			Endpoint: endpoints[local], Sockets: map[netip.Addr]decent.Socket{local: socket}, MTU: 1400, Interval: 400 * time.Millisecond,
+			Endpoint: endpoints[local], Write: func(message []byte, _ netip.Addr, to netip.AddrPort) { _, _ = socket.WriteToUDPAddrPort(message, to) },
+			MTU: 1400, Interval: 400 * time.Millisecond,
 			EchoNonce: true, Opened: func(_, _ netip.Addr) {}, Failed: func(wire.EID) { f.failed.Add(1) },
 		})
-		t.Cleanup(table.Close)
+		go decent.ReadLoop(socket, table.Receive)
+		t.Cleanup(func() { table.Close(); _ = socket.Close() })
 		f.Path = table.To(remote, Far{EID: wire.MustParseEID("10.77.0.2")})[0]
 		f.Contest()
 		test(t, f)

@@ -52,10 +52,11 @@ type Channel struct {
 
 	// The rest is guarded by the table's lock.
 	latest    *Session // which is current, unless it is doubted or packets are being released
+	wanted    bool     // something has asked for it
 	doubted   bool
 	releasing bool
 	addrs     []netip.Addr
-	eid       wire.EID // one that the peer should have
+	eid       wire.EID // one that the peer should have, if a mapping has led here
 	exchange  *exchange
 	held      []heldPacket
 }
@@ -70,7 +71,9 @@ func (t *Table) Channel(peer Peer, eid wire.EID) *Channel {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	c := t.channel(peer)
-	c.eid = eid
+	if c.wanted = true; eid != (wire.EID{}) {
+		c.eid = eid
+	}
 	if c.reach(peer.Addr); c.latest != nil && time.Since(c.latest.peer.lastHeard) > quietLimit && !c.latest.peer.heard.Load() {
 		c.doubt()
 	}
@@ -102,6 +105,13 @@ func (c *Channel) reach(addr netip.Addr) {
 
 // Session returns the one to send under, or nil. It takes no lock.
 func (c *Channel) Session() *Session { return c.current.Load() }
+
+// Latest is [Channel.Session], even while that is in doubt.
+func (c *Channel) Latest() *Session {
+	c.table.mu.Lock()
+	defer c.table.mu.Unlock()
+	return c.latest
+}
 
 // Hold calls send once there is a session, in order with other held packets. If there
 // is one already it returns that, and does not.

@@ -2,6 +2,7 @@ package session
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/ecdh"
 	"crypto/rand"
 	"encoding/binary"
@@ -17,7 +18,7 @@ import (
 
 // This file is the key exchange of RFC 8061 §6: an RLOC-probe and its reply, each with
 // a new public key in a Security Key LCAF, and each under a seal. A session's index at
-// a node is the first four bytes of that node's public key.
+// a node is the first four bytes of that node's public key, less their first four bits.
 //
 // A request whose source EID is the name "keep" and an index offers to stay with that
 // session. If the other node still has it, its reply has no key.
@@ -42,7 +43,8 @@ type exchange struct {
 	retry   *time.Timer
 }
 
-func indexOf(public []byte) uint32 { return binary.BigEndian.Uint32(public) }
+// indexOf starts with zeros, so that no decoder takes an IV for an IP header.
+func indexOf(public []byte) uint32 { return binary.BigEndian.Uint32(public) & (1<<28 - 1) }
 
 func keepName(index uint32) wire.Name { return wire.Name(fmt.Sprintf("keep %08x", index)) }
 
@@ -75,12 +77,12 @@ func (t *Table) begin(c *Channel) bool {
 func (t *Table) transmit(x *exchange) {
 	c, endpoint := x.channel, t.config.Endpoint
 	for _, to := range c.addrs {
-		source := endpoint.SourceFor(to, x.sent)
+		source := endpoint.SourceFor(c.peer.Domain, to, x.sent)
 		if !source.IsValid() {
 			continue
 		}
 		offer := wire.SecurityKey{Algorithm: uint8(t.config.Suite), Keys: [][]byte{x.private.PublicKey().Bytes()}, Address: wire.IP{Addr: source}}
-		m := wire.MapRequest{Probe: true, Nonce: x.nonce, ITRRLOCs: t.rlocsAfter(offer, source), Queries: []wire.Query{{EID: c.eid}}}
+		m := wire.MapRequest{Probe: true, Nonce: x.nonce, ITRRLOCs: t.rlocsAfter(offer, source), Queries: []wire.Query{{EID: cmp.Or(c.eid, wire.HostEID(0, to))}}}
 		if x.keep != nil {
 			m.SourceEID = keepName(x.keep.remote)
 		}
@@ -99,7 +101,7 @@ func (t *Table) transmit(x *exchange) {
 
 func (t *Table) rlocsAfter(first wire.Address, at netip.Addr) []wire.Address {
 	all := []wire.Address{first}
-	for _, rloc := range t.config.Endpoint.Config().RLOCs {
+	for _, rloc := range t.config.Endpoint.RLOCs() {
 		if rloc != at {
 			all = append(all, wire.IP{Addr: rloc})
 		}
@@ -121,6 +123,9 @@ func (t *Table) fail(x *exchange) {
 	}
 	for range c.take() {
 		t.drops.Count(dropNoKey)
+	}
+	if c.eid == (wire.EID{}) {
+		return
 	}
 	if len(t.failures) >= maxFailures {
 		clear(t.failures)
@@ -168,13 +173,17 @@ func whereIs(sender *trust.Sender, shown netip.Addr, claimed []netip.Addr) []net
 	if sender.Member != nil {
 		return []netip.Addr{shown}
 	}
-	return append([]netip.Addr{shown}, slices.DeleteFunc(claimed[:min(len(claimed), maxAddrs)], func(a netip.Addr) bool { return a == shown })...)
+	return append([]netip.Addr{shown}, slices.DeleteFunc(claimed[:min(len(claimed), maxAddrs)], func(a netip.Addr) bool { return a == shown || wire.IsNodeRLOC(a) })...)
+}
+
+func isAnothers(addr netip.Addr, sender *trust.Sender) bool {
+	return wire.IsNodeRLOC(addr) && addr != wire.NodeRLOC(sender.ID)
 }
 
 func (t *Table) respond(a decent.Arrival, m *wire.MapRequest) bool {
 	offer, public := keyIn(m.ITRRLOCs[0])
 	itr, isIP := offer.Address.(wire.IP)
-	if public == nil || !isIP || len(m.Queries) == 0 || !a.Local.IsValid() || !slices.Contains(t.config.Domains, a.Sender.Domain) || t.closed {
+	if public == nil || !isIP || len(m.Queries) == 0 || !a.Local.IsValid() || !slices.Contains(t.config.Domains, a.Sender.Domain) || t.closed || isAnothers(itr.Addr, a.Sender) {
 		return false
 	}
 	var known []*Session
@@ -197,7 +206,7 @@ func (t *Table) respond(a decent.Arrival, m *wire.MapRequest) bool {
 	for i, address := range t.rlocsAfter(first, a.Local) {
 		rec.Locators = append(rec.Locators, wire.Locator{Local: true, Probed: i == 0, Reachable: true, Address: address})
 	}
-	t.config.Endpoint.Answer(a, &wire.MapReply{Probe: true, Nonce: m.Nonce, Records: []wire.Record{rec}}, netip.AddrPortFrom(itr.Addr, a.From.Port()))
+	t.config.Endpoint.Answer(a, &wire.MapReply{Probe: true, Nonce: m.Nonce, Records: []wire.Record{rec}}, a.ReplyTo(netip.AddrPortFrom(itr.Addr, a.From.Port())))
 	return true
 }
 
@@ -230,7 +239,8 @@ func (t *Table) sessionFor(a decent.Arrival, m *wire.MapRequest, known []*Sessio
 
 func (t *Table) conclude(x *exchange, a decent.Arrival, m *wire.MapReply) bool {
 	c := x.channel
-	if a.Sender.Domain != c.peer.Domain || c.peer.ID != (wire.XTRID{}) && c.peer.ID != a.Sender.ID || len(m.Records) == 0 || m.Records[0].Negative() {
+	if a.Sender.Domain != c.peer.Domain || c.peer.ID != (wire.XTRID{}) && c.peer.ID != a.Sender.ID || isAnothers(c.peer.Addr, a.Sender) ||
+		len(m.Records) == 0 || m.Records[0].Negative() {
 		return false
 	}
 	reply, public := keyIn(m.Records[0].Locators[0].Address)

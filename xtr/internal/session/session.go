@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
@@ -94,6 +95,21 @@ type window struct {
 	sync.Mutex
 	*trust.Window
 }
+
+// ReasonFor returns the name under which an error of [Table.Open] is counted.
+func ReasonFor(err error) decent.Reason {
+	switch {
+	case errors.Is(err, ErrUnknown):
+		return "unknown-key"
+	case errors.Is(err, ErrReplayed):
+		return "replayed-data"
+	default:
+		return "altered-data"
+	}
+}
+
+// Addrs returns the RLOCs that the other node is known to have.
+func (s *Session) Addrs() []netip.Addr { return s.addrs }
 
 // IsAt reports whether the other node is known to have an RLOC.
 func (s *Session) IsAt(addr netip.Addr) bool { return slices.Contains(s.addrs, addr) }

@@ -57,6 +57,7 @@ type Table struct {
 	peers     map[Peer]*peer       // by domain and ID
 	exchanges map[uint64]*exchange // by nonce
 	failures  map[netip.Addr]time.Time
+	rlocs     []netip.Addr // this node's real ones
 	count     int
 	heldBytes int
 	closed    bool
@@ -66,7 +67,7 @@ type Table struct {
 func New(config Config) *Table {
 	t := &Table{
 		config: config, drops: config.Endpoint.Drops(), channels: map[Peer]weak.Pointer[Channel]{}, peers: map[Peer]*peer{},
-		exchanges: map[uint64]*exchange{}, failures: map[netip.Addr]time.Time{},
+		exchanges: map[uint64]*exchange{}, failures: map[netip.Addr]time.Time{}, rlocs: config.Endpoint.RLOCs(),
 	}
 	config.Endpoint.Intercept(t.receive)
 	config.Endpoint.OnRevocation(t.Recheck)
@@ -89,6 +90,9 @@ func (t *Table) add(s *Session, sender *trust.Sender) {
 	s.Domain, s.ID, s.created = sender.Domain, sender.ID, time.Now()
 	if sender.Member != nil {
 		s.Name = sender.Member.Name
+	}
+	if node := wire.NodeRLOC(s.ID); !s.IsAt(node) {
+		s.addrs = append(s.addrs, node)
 	}
 	key := Peer{Domain: s.Domain, ID: s.ID}
 	if t.peers[key] == nil {
@@ -175,15 +179,15 @@ func (t *Table) review(s *Session) {
 	}
 }
 
-// renew begins an exchange on each channel by which a mapping has led to a session,
+// renew begins an exchange on each channel by which a session is used,
 // since each may lead to another node by now. If there is none, it takes the node's own.
 func (t *Table) renew(s *Session) {
 	current := slices.DeleteFunc(slices.Clone(s.channels), func(c *Channel) bool { return c.latest != s })
-	mapped := slices.DeleteFunc(slices.Clone(current), func(c *Channel) bool { return c.eid == wire.EID{} })
-	if len(mapped) == 0 {
-		mapped = current[:min(len(current), 1)]
+	wanted := slices.DeleteFunc(slices.Clone(current), func(c *Channel) bool { return !c.wanted })
+	if len(wanted) == 0 {
+		wanted = current[:min(len(current), 1)]
 	}
-	for _, c := range mapped {
+	for _, c := range wanted {
 		t.begin(c)
 	}
 }
@@ -206,6 +210,23 @@ func (t *Table) Recheck() {
 			t.end(s)
 		} else if !s.key.Equal(s.Domain.Key()) {
 			s.renewAt = time.Time{}
+			t.renew(s)
+		}
+	}
+}
+
+// Moved replaces the sessions in use if this node has new RLOCs, since the others know
+// it by those that it had at their exchange.
+func (t *Table) Moved() {
+	rlocs := slices.DeleteFunc(t.config.Endpoint.RLOCs(), wire.IsNodeRLOC)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	isNew := slices.ContainsFunc(rlocs, func(rloc netip.Addr) bool { return !slices.Contains(t.rlocs, rloc) })
+	if t.rlocs = rlocs; !isNew {
+		return
+	}
+	for _, s := range t.all() {
+		if s.renewAt = (time.Time{}); time.Since(s.peer.lastHeard) < quietLimit || s.sending.Load() {
 			t.renew(s)
 		}
 	}
@@ -249,12 +270,14 @@ func (t *Table) Status() (peers []Status, failed []netip.Addr) {
 	for _, p := range t.peers {
 		for _, s := range slices.Backward(p.sessions) {
 			if s.confirmed.Load() {
-				peers = append(peers, Status{s.ID, s.Name, s.addrs, Suite(s.reply.Algorithm), time.Since(s.created)})
+				peers = append(peers, Status{s.ID, s.Name, slices.DeleteFunc(slices.Clone(s.addrs), wire.IsNodeRLOC), Suite(s.reply.Algorithm), time.Since(s.created)})
 				break
 			}
 		}
 	}
-	slices.SortFunc(peers, func(a, b Status) int { return a.Addrs[0].Compare(b.Addrs[0]) })
+	slices.SortFunc(peers, func(a, b Status) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), slices.CompareFunc(a.Addrs, b.Addrs, netip.Addr.Compare), slices.Compare(a.ID[:], b.ID[:]))
+	})
 	for addr, at := range t.failures {
 		if time.Since(at) < time.Minute {
 			failed = append(failed, addr)

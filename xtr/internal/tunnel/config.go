@@ -15,6 +15,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/egress"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
 
@@ -24,9 +25,10 @@ type Config struct {
 	Guard     *egress.Guard
 	Instances []Instance
 
-	Policy Policy
-	// Encryption is nil if it is off.
-	Encryption *session.Config
+	Policy   Policy
+	Sessions *session.Table // needed if it Encrypts, or has a Mesh
+	Encrypts bool
+	Mesh     *mesh.Mesh // or nil
 
 	MTU           int
 	Offload       bool
@@ -48,8 +50,9 @@ type Config struct {
 	// Reserved reports whether a group's registration is not the applications' to change.
 	Reserved func(group wire.EID) bool
 
-	// Control gets what follows the data header in instance-ID 0xffffff.
-	Control func(inner []byte, from netip.Addr)
+	// Control gets the packets in instance-ID 0xffffff, and those from a control port. If
+	// one holds a relayed packet, it returns that and its sender.
+	Control func(packet []byte, from netip.AddrPort, local netip.Addr) ([]byte, netip.Addr)
 }
 
 // A Policy says which key is for whom.
@@ -85,7 +88,7 @@ type Suspect struct {
 	At           time.Time
 }
 
-var suspicions = [...]decent.Reason{dropForeignSource, dropSpoofed, dropCleartext}
+var suspicions = [...]decent.Reason{dropForeignSource, dropSpoofed, dropCleartext, dropEncrypted}
 
 // Problem words it.
 func (s Suspect) Problem() decent.Problem {
@@ -100,6 +103,9 @@ func (s Suspect) Problem() decent.Problem {
 	case dropSpoofed:
 		p.Message = fmt.Sprintf("%s sends packets from %v, which is not its own, so they are dropped", sender, s.Source)
 		p.Fix = "if the address should be its own, add it to that node's eids; if it does this on purpose, revoke it or change the key"
+	case dropEncrypted:
+		p.Message = fmt.Sprintf("%s sends encrypted packets, and this node's encryption is off, so they are dropped", sender)
+		p.Fix = `remove encryption = "off" here, or list this node in cleartext in [tunnel] there`
 	default:
 		p.Message = fmt.Sprintf("%s sends packets in clear, so they are dropped", sender)
 		p.Fix = `turn its encryption on; for a router that has none, write legacy = true in its [[site]], or list it in cleartext in [tunnel]`
@@ -119,9 +125,6 @@ const (
 	dropTruncated     decent.Reason = "truncated"
 	dropBadPacket     decent.Reason = "bad-inner-packet"
 	dropEncrypted     decent.Reason = "encrypted-data"
-	dropNoSession     decent.Reason = "unknown-key"
-	dropAltered       decent.Reason = "altered-data"
-	dropReplayed      decent.Reason = "replayed-data"
 	dropCleartext     decent.Reason = "cleartext-data"
 	dropSpoofed       decent.Reason = "spoofed-source"
 	dropInstance      decent.Reason = "unknown-instance"
@@ -134,6 +137,7 @@ const (
 	dropNoMapping     decent.Reason = "no-mapping"
 	dropNoReceiver    decent.Reason = "no-receiver"
 	dropNoLocator     decent.Reason = "no-usable-locator"
+	dropNoRelay       decent.Reason = "no-relay"
 	dropTooBig        decent.Reason = "too-big"
 	dropLoop          decent.Reason = "tunnel-loop"
 	dropThirdHeader   decent.Reason = "too-many-lisp-headers"

@@ -1,7 +1,6 @@
 package tunnel
 
 import (
-	"errors"
 	"net/netip"
 
 	"github.com/lisp-decent/lisp-decent/decent"
@@ -15,8 +14,8 @@ import (
 // An etr decapsulates what arrives at one socket.
 type etr struct {
 	*Tunnel
-	local   netip.Addr
-	outlets []outlet
+	local, public netip.Addr // the bound address, and the RLOC that it is
+	outlets       []outlet
 	// resolved is the mapping that the packet in hand has waited for.
 	resolved *mapcache.Entry
 }
@@ -37,7 +36,7 @@ type outlet struct {
 }
 
 func (t *Tunnel) newETR(local netip.Addr, lane, slot int) *etr {
-	r := &etr{Tunnel: t, local: local}
+	r := &etr{Tunnel: t, local: local, public: t.publicOf(local)}
 	for _, in := range t.instances {
 		writer := in.device.Queues[lane].NewWriter()
 		out := outlet{instance: in, coalescer: packet.NewCoalescer(in.device.Offload, func(parts [][]byte) {
@@ -105,18 +104,22 @@ func (r *etr) decapsulate(data []byte, outer *udp.Train) decent.Reason {
 	if err != nil {
 		return dropTruncated
 	}
-	a := arrival{header: header, from: mapcache.Origin{Addr: outer.From.Addr()}, local: r.local}
+	a := arrival{header: header, from: mapcache.Origin{Addr: outer.From.Addr()}, local: r.public}
+	if header.Instance == wire.ControlInstance || outer.From.Port() == wire.ControlPort && r.config.Mesh != nil {
+		if data, a.from.Addr = r.config.Control(data, outer.From, r.local); data == nil {
+			return ""
+		}
+		header, _ = wire.DecodeDataHeader(data) // the mesh has done so too
+		a.header, a.local = header, wire.NodeRLOC(r.config.Endpoint.ID())
+	}
 	inner := data[wire.DataHeaderSize:]
 	switch {
 	case header.KeyID != 0 && r.sessions == nil:
-		return dropEncrypted
+		return r.suspect(dropEncrypted, a.from, netip.Addr{})
 	case header.KeyID != 0:
 		if inner, a.from.Session, err = r.sessions.Open(data); err != nil {
-			return whyUnopened(err)
+			return session.ReasonFor(err)
 		}
-	case header.Instance == wire.ControlInstance:
-		r.config.Control(inner, a.from.Addr)
-		return ""
 	}
 	out := r.outlet(header.Instance)
 	if out == nil {
@@ -132,17 +135,6 @@ func (r *etr) decapsulate(data []byte, outer *udp.Train) decent.Reason {
 		return dropCongestion
 	}
 	return r.accept(out, a)
-}
-
-func whyUnopened(err error) decent.Reason {
-	switch {
-	case errors.Is(err, session.ErrUnknown):
-		return dropNoSession
-	case errors.Is(err, session.ErrReplayed):
-		return dropReplayed
-	default:
-		return dropAltered
-	}
 }
 
 func (r *etr) accept(out *outlet, a arrival) decent.Reason {
@@ -195,8 +187,11 @@ func (r *etr) passOn(out *outlet, a arrival) decent.Reason {
 // solicit asks a packet's sender to look its destination up again.
 func (r *etr) solicit(in *instance, a arrival) {
 	source := wire.HostEID(in.ID, a.packet.Source())
-	domain := r.hopAt(source, a.from.Addr, r.config.Policy.IsSite(source)).Domain
-	r.responder.Solicit(domain, a.local, a.from.Addr, wire.HostEID(in.ID, a.packet.Destination()))
+	domain, itr := r.hopAt(source, a.from.Addr, r.config.Policy.IsSite(source)).Domain, a.from.Addr
+	if s := a.from.Session; s != nil && !s.IsAt(itr) { // that is a NAT
+		itr = s.Addrs()[0]
+	}
+	r.responder.Solicit(domain, r.config.Endpoint.SourceFor(domain, itr, 0), itr, wire.HostEID(in.ID, a.packet.Destination()))
 }
 
 func (r *etr) outlet(instance uint32) *outlet {

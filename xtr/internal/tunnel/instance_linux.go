@@ -3,6 +3,7 @@ package tunnel
 import (
 	"net/netip"
 	"sync"
+	"sync/atomic"
 
 	"github.com/gaissmai/bart"
 
@@ -21,7 +22,7 @@ type instance struct {
 	local, hosts, groups, overlay, sites, viaPETR, asPETR bart.Lite
 
 	cache   *mapcache.Cache
-	petr    *mapcache.Entry
+	petr    atomic.Pointer[mapcache.Entry]
 	joins   *groups.Joins
 	senders *groups.Senders
 
@@ -61,11 +62,12 @@ func (t *Tunnel) startInstance(in *instance, system decent.System) error {
 		Instance: in.ID, Size: t.config.CacheSize, HeldBytes: heldBytes,
 		Resolve: system.Resolve, Misses: t.misses, Underlay: underlay{t}, Drops: t.drops,
 	}
-	in.cache, in.senders, in.petr = mapcache.New(config), groups.NewSenders(config), t.petrEntry(in)
+	in.cache, in.senders = mapcache.New(config), groups.NewSenders(config)
+	in.petr.Store(t.petrEntry(in))
 	in.joins = groups.NewJoins(in.ID, func(group wire.EID, joined bool) {
 		reg := t.config.Endpoint.Registration(group)
 		if t.config.UnderlayGroup.IsValid() {
-			reg = decent.Receiver(group, t.config.UnderlayGroup)
+			reg = decent.Receiver(group, wire.IP{Addr: t.config.UnderlayGroup})
 		}
 		if !joined {
 			reg = decent.Withdrawal(reg)
@@ -106,9 +108,10 @@ func (in *instance) sendLate(f func(*itr)) {
 	in.late.sender.Flush()
 }
 
-func (in *instance) stopCaches() {
+func (in *instance) stop() {
 	if in.cache != nil {
 		in.cache.Close()
 		in.senders.Close()
 	}
+	in.device.Close()
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/groups"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tun"
@@ -37,6 +38,9 @@ type itr struct {
 	header  []byte
 	session *session.Session // nil for cleartext
 	stream  int
+	link    *mesh.Link // set, with by, if the packets go through a relay
+	by      *mesh.Route
+	wrapped []byte // room for a packet before it is wrapped for that relay
 	pieces  []byte // room for a fragment before it is sealed
 }
 
@@ -89,7 +93,7 @@ func (r *itr) take(frame packet.Frame) decent.Reason {
 		}
 		r.resolve(cache, frame)
 	case in.viaPETR.Contains(to) && !in.overlay.Contains(to):
-		r.forward(in.petr, frame)
+		r.forward(in.petr.Load(), frame)
 	default:
 		r.resolve(in.cache, frame)
 	}
@@ -180,7 +184,9 @@ func (r *itr) unicast(entry *mapcache.Entry, way *mapcache.Way, s *session.Sessi
 		r.answer(r.segmenter.Next(), packet.TooBig(room), p.Destination())
 		return
 	}
-	r.aim(entry, way, s, p, flow)
+	if !r.aim(entry, way, s, p, flow) {
+		return
+	}
 	for segment := r.segmenter.Next(); segment != nil; segment = r.segmenter.Next() {
 		r.emit(segment, room)
 	}
@@ -203,9 +209,10 @@ func (r *itr) replicate(entry *mapcache.Entry, frame packet.Frame, flow uint64) 
 }
 
 func (r *itr) copyTo(entry *mapcache.Entry, way *mapcache.Way, s *session.Session, p packet.IP, flow uint64) {
-	r.aim(entry, way, s, p, flow)
-	r.route.TTL = max(r.route.TTL, multicastTTL)
-	r.emit(p, roomOn(way, len(p)))
+	if r.aim(entry, way, s, p, flow) {
+		r.route.TTL = max(r.route.TTL, multicastTTL)
+		r.emit(p, roomOn(way, len(p)))
+	}
 }
 
 // refuse answers a packet that has nowhere to go. Even told to forward natively,

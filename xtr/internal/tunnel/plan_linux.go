@@ -60,12 +60,35 @@ func (t *Tunnel) hopsAt(addrs []netip.Addr) (hops mapcache.Hops) {
 }
 
 func (u underlay) To(hop mapcache.Hop, eid wire.EID) (ways []mapcache.Way) {
-	var channel *session.Channel
-	for _, path := range u.paths.To(hop.Addr, paths.Far{EID: eid, Domain: hop.Domain, Encrypted: !hop.Clear}) {
-		if channel == nil && !hop.Clear {
-			channel = u.sessions.Channel(hop.Peer, eid)
+	for _, path := range u.paths.To(hop.Addr, farEnd(hop, eid)) {
+		if way := u.wayOn(path, hop, eid); way != nil {
+			ways = append(ways, *way)
 		}
-		ways = append(ways, mapcache.Way{Path: path, Channel: channel})
 	}
 	return ways
+}
+
+func (u underlay) Detour(hop mapcache.Hop, eid wire.EID) *mapcache.Way {
+	if !u.config.Endpoint.Meshes(hop.Domain) || hop.Addr.IsMulticast() || !u.config.Mesh.CanRelay(hop.Addr) {
+		return nil
+	}
+	return u.wayOn(u.paths.Detour(hop.Addr, farEnd(hop, eid)), hop, eid)
+}
+
+func farEnd(hop mapcache.Hop, eid wire.EID) paths.Far {
+	return paths.Far{EID: eid, Domain: hop.Domain, Encrypted: !hop.Clear}
+}
+
+func (u underlay) wayOn(path *paths.Path, hop mapcache.Hop, eid wire.EID) *mapcache.Way {
+	way := &mapcache.Way{Path: path}
+	// Behind a NAT or a relay, only a key tells who has sent a packet.
+	if !hop.Clear || wire.IsNodeRLOC(path.Local) {
+		way.Channel = u.sessions.Channel(hop.Peer, eid)
+	}
+	if wire.IsNodeRLOC(path.Local) {
+		if way.Link = u.config.Mesh.Link(hop.Addr); way.Link == nil {
+			return nil
+		}
+	}
+	return way
 }

@@ -106,5 +106,5 @@ func (t *Tunnel) Suspects() (all []Suspect) {
 
 // mayBeClear spares a look-up for cleartext that no mapping could excuse.
 func (r *etr) mayBeClear(out *outlet, p packet.IP, from netip.Addr) bool {
-	return r.sessions == nil || out.sites.Contains(p.Source()) || r.config.Policy.IsClear(from)
+	return !r.config.Encrypts || out.sites.Contains(p.Source()) || r.config.Policy.IsClear(from)
 }

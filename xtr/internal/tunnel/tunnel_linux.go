@@ -42,11 +42,12 @@ type Tunnel struct {
 	instances []*instance
 	responder *decent.Responder
 
-	ports        map[netip.Addr]*port
-	probeSockets map[netip.Addr]decent.Socket
-	groupSocket  decent.Socket
-	paths        *paths.Table
-	sessions     *session.Table // nil if encryption is off
+	ports       atomic.Pointer[map[netip.Addr]*port] // by bound and by public address; replaced, never changed
+	running     bool                                 // the ports have their workers
+	sources     []netip.Addr                         // that the map-caches were planned for
+	groupSocket decent.Socket
+	paths       *paths.Table
+	sessions    *session.Table // nil if nothing is ever encrypted
 	// proxies may send from outside the overlay; via is on the explicit paths to this node.
 	proxies, via mapcache.Hops
 
@@ -69,17 +70,18 @@ func Open(config Config) (*Tunnel, error) {
 	t := &Tunnel{
 		config: config, drops: config.Endpoint.Drops(), lanes: min(runtime.GOMAXPROCS(0), maxLanes),
 		version: config.Endpoint.Config().MapVersion, started: time.Now(),
-		ports: map[netip.Addr]*port{}, probeSockets: map[netip.Addr]decent.Socket{},
 		icmp: rate.NewLimiter(icmpRate, icmpRate), tooBig: rate.NewLimiter(icmpRate, icmpRate), misses: rate.NewLimiter(missRate, missRate),
 	}
 	var sealing int
-	if config.Encryption != nil {
-		t.sessions, sealing = session.New(*config.Encryption), session.Overhead
+	if config.Sessions != nil {
+		t.sessions, sealing = config.Sessions, session.Overhead
 	}
+	t.ports.Store(&map[netip.Addr]*port{})
 	err := t.open()
 	t.paths = paths.New(paths.Config{
-		Endpoint: config.Endpoint, Sockets: t.probeSockets, MTU: config.MTU, Sealing: sealing, Interval: config.ProbeInterval,
-		EchoNonce: config.EchoNonce, Opened: config.Guard.Before, Failed: t.Solicited,
+		Endpoint: config.Endpoint, Write: t.sendProbe, MTU: config.MTU, Sealing: sealing, Interval: config.ProbeInterval,
+		EchoNonce: config.EchoNonce, Opened: func(local, remote netip.Addr) { config.Guard.Before(config.Endpoint.BoundOf(local), remote) },
+		Failed: t.Solicited,
 	})
 	if err != nil {
 		t.Close()
@@ -90,10 +92,8 @@ func Open(config Config) (*Tunnel, error) {
 }
 
 func (t *Tunnel) open() error {
-	for _, rloc := range t.config.Endpoint.Config().RLOCs {
-		if err := t.openPort(rloc); err != nil {
-			return err
-		}
+	if err := t.Rebind(t.config.Endpoint.Bound()); err != nil {
+		return err
 	}
 	for _, settings := range t.config.Instances {
 		device, err := tun.Open(settings.Device, t.lanes, t.config.Offload)
@@ -121,16 +121,14 @@ func (t *Tunnel) Start(system decent.System, responder *decent.Responder) error 
 		for _, in := range t.instances {
 			t.workers.Go(t.newITR(in, lane, lane).run)
 		}
-		for rloc, p := range t.ports {
-			t.workers.Go(func() { t.newETR(rloc, lane, t.lanes+lane).run(p.receivers[lane].NewReceiver()) })
-			for _, sockets := range p.senders {
-				t.workers.Go(func() { t.watchFaults(sockets[lane]) })
-			}
-		}
+	}
+	t.running, t.sources = true, slices.Concat(t.config.Endpoint.RLOCs(), t.config.Endpoint.Bound())
+	for _, rloc := range t.config.Endpoint.Bound() {
+		t.startPort((*t.ports.Load())[rloc])
 	}
 	if t.groupSocket != nil {
 		t.workers.Go(func() {
-			t.newETR(t.config.Endpoint.SourceFor(t.config.UnderlayGroup, 0), 0, lateSlot).runGroup(t.groupSocket)
+			t.newETR(t.config.Endpoint.SourceFor(nil, t.config.UnderlayGroup, 0), 0, lateSlot).runGroup(t.groupSocket)
 		})
 	}
 	return nil
@@ -152,6 +150,23 @@ func (t *Tunnel) Solicited(eid wire.EID) {
 	}
 }
 
+// Moved makes new plans if the node's RLOCs have changed, and tells its peers.
+func (t *Tunnel) Moved() {
+	sources := slices.Concat(t.config.Endpoint.RLOCs(), t.config.Endpoint.Bound())
+	for _, in := range t.instances {
+		if in.joins.Repeat(); !slices.Equal(sources, t.sources) {
+			in.cache.Replan()
+			in.senders.Replan()
+			in.petr.Store(t.petrEntry(in))
+		}
+	}
+	t.sources = sources
+	t.MappingChanged()
+}
+
+// Probed takes what may be the answer to a probe.
+func (t *Tunnel) Probed(message []byte, from netip.AddrPort) { t.paths.Receive(message, from) }
+
 // MappingChanged tells the nodes that this one has lately sent to that its own
 // mappings have changed (RFC 9301 §6.1).
 func (t *Tunnel) MappingChanged() {
@@ -168,10 +183,19 @@ func (t *Tunnel) solicitPeers() {
 		}
 	}
 	for _, path := range t.paths.Status() {
-		if path.Up && t.responder != nil && !t.closing.Load() {
-			t.responder.Solicit(path.Domain, path.Local, path.Remote, eids...)
+		if (path.Up || path.Local != t.sourceOn(path)) && t.responder != nil && !t.closing.Load() {
+			t.responder.Solicit(path.Domain, t.sourceOn(path), path.Remote, eids...)
 		}
 	}
+}
+
+// sourceOn returns a path's own end, unless the node has left that.
+func (t *Tunnel) sourceOn(path paths.Status) netip.Addr {
+	e := t.config.Endpoint
+	if slices.Contains(e.SourcesFor(path.Domain, path.Remote), path.Local) || wire.IsNodeRLOC(path.Local) {
+		return path.Local
+	}
+	return e.SourceFor(path.Domain, path.Remote, 0)
 }
 
 // TalksInClear reports whether the node exchanges cleartext with an RLOC.
@@ -179,16 +203,15 @@ func (t *Tunnel) TalksInClear(rloc netip.Addr) bool {
 	return t.paths.InClear(rloc) || t.proxies.Find(mapcache.Origin{Addr: rloc}) != nil
 }
 
-// Sessions returns the node's keys, or nil if encryption is off.
-func (t *Tunnel) Sessions() *session.Table { return t.sessions }
-
 // Paths reports on the paths in use.
-func (t *Tunnel) Paths() []paths.Status { return t.paths.Status() }
+func (t *Tunnel) Paths() []paths.Status {
+	return slices.DeleteFunc(t.paths.Status(), func(path paths.Status) bool { return path.Local != t.sourceOn(path) })
+}
 
 // Status reports on each device, with up to limit entries of its map-cache.
 func (t *Tunnel) Status(limit int) []DeviceStatus {
 	offload := true
-	for _, p := range t.ports {
+	for _, p := range *t.ports.Load() {
 		offload = offload && !slices.ContainsFunc(p.all(), func(s *udp.Socket) bool { return !s.Offload() })
 	}
 	var all []DeviceStatus
@@ -201,8 +224,8 @@ func (t *Tunnel) Status(limit int) []DeviceStatus {
 // Close stops forwarding, and removes the devices with their addresses and routes.
 func (t *Tunnel) Close() {
 	t.closing.Store(true)
-	for _, p := range t.ports {
-		udp.CloseAll(p.all())
+	for _, p := range *t.ports.Load() {
+		p.close()
 	}
 	if t.groupSocket != nil {
 		_ = t.groupSocket.Close() // a UDP socket has nothing to flush
@@ -215,12 +238,6 @@ func (t *Tunnel) Close() {
 	t.workers.Wait()
 	t.paths.Close()
 	for _, in := range t.instances {
-		in.stopCaches()
-	}
-	if t.sessions != nil {
-		t.sessions.Close()
-	}
-	for _, in := range t.instances {
-		in.device.Close()
+		in.stop()
 	}
 }

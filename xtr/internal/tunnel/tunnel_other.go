@@ -9,7 +9,6 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
 
 // A Tunnel cannot be opened on this system, so its methods are never called.
@@ -21,12 +20,14 @@ func Open(Config) (*Tunnel, error) {
 }
 
 func (*Tunnel) Start(decent.System, *decent.Responder) error { return errors.ErrUnsupported }
-func (*Tunnel) Send([]byte, netip.Addr, netip.Addr)          {}
+func (*Tunnel) Rebind([]netip.Addr) error                    { return errors.ErrUnsupported }
+func (*Tunnel) Moved()                                       {}
+func (*Tunnel) Probed([]byte, netip.AddrPort)                {}
+func (*Tunnel) Send([]byte, netip.Addr, netip.AddrPort)      {}
 func (*Tunnel) Solicited(wire.EID)                           {}
 func (*Tunnel) MappingChanged()                              {}
 func (*Tunnel) Suspects() []Suspect                          { return nil }
 func (*Tunnel) TalksInClear(netip.Addr) bool                 { return false }
-func (*Tunnel) Sessions() *session.Table                     { return nil }
 func (*Tunnel) Paths() []paths.Status                        { return nil }
 func (*Tunnel) Status(int) []DeviceStatus                    { return nil }
 func (*Tunnel) Close()                                       {}
