@@ -2,6 +2,7 @@ package decent
 
 import (
 	"context"
+	"errors"
 	"net/netip"
 	"slices"
 	"time"
@@ -12,6 +13,10 @@ const (
 	firstDNSRetry = 250 * time.Millisecond
 	maxDNSRetry   = 10 * time.Second
 )
+
+// ErrNotValidated is wrapped by a [DNS] look-up that requires DNSSEC, and got no
+// answer that a trusted resolver vouches for.
+var ErrNotValidated = errors.New("not validated by DNSSEC")
 
 // A DNSResult is the outcome of one look-up of a name that is being followed.
 type DNSResult struct {

@@ -2,6 +2,7 @@ package pull
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -241,6 +242,9 @@ func (d *directory) problems() []decent.Problem {
 	}
 	for _, index := range slices.Sorted(maps.Keys(d.entries)) {
 		switch e := d.entries[index]; {
+		case errors.Is(e.err, decent.ErrNotValidated):
+			add("dnssec-refused", fmt.Sprintf("the servers of index %d are not taken from DNS: %v", index, e.err),
+				"check that the zone is signed, that its signatures are current, and that dns-servers names a validating resolver with a chain of trust to it")
 		case e.err != nil && len(e.servers) == 0:
 			add("dns-no-servers", fmt.Sprintf("the servers of index %d are unknown: %v", index, e.err),
 				"check suffix, modulus and dns-servers in [pull], and that the zone has a record for every index")

@@ -22,6 +22,7 @@ type PullConfig struct {
 	LookupLengths map[wire.EID]int
 	DNSServers    []netip.AddrPort
 	DNSRefresh    time.Duration
+	DNSSEC        bool
 	Servers       [][]netip.Addr
 	Replicas      int
 	DNSListen     netip.AddrPort
@@ -40,6 +41,9 @@ func (p *PullConfig) Zone() pull.Zone {
 	return pull.Zone{Suffix: p.Suffix, Modulus: p.Modulus, Servers: p.Servers, Replicas: p.Replicas, TTL: p.DNSRefresh}
 }
 
+// usesDNS is false for a node that makes the zone itself, unless it is told of some.
+func (p *PullConfig) usesDNS() bool { return len(p.Servers) == 0 || len(p.DNSServers) > 0 }
+
 func (p *PullConfig) settings() []setting {
 	return []setting{
 		value("suffix", &p.Suffix, parseDNSName),
@@ -49,6 +53,7 @@ func (p *PullConfig) settings() []setting {
 		lookupLengths("lookup-lengths", &p.LookupLengths),
 		list("dns-servers", &p.DNSServers, parseDNSAddr),
 		value("dns-refresh", &p.DNSRefresh, durationFrom(time.Second)),
+		boolean("dnssec", &p.DNSSEC),
 		listOfSeveral("servers", &p.Servers, parseAddr),
 		positive("replicas", &p.Replicas),
 		value("dns-listen", &p.DNSListen, parseDNSAddr),
@@ -97,6 +102,28 @@ func (p *PullConfig) advice(registered []wire.EID) []string {
 	}
 	if len(p.Servers) > 0 && min(p.Replicas, len(p.Servers)) == 1 {
 		advice = append(advice, "each index has one server, whose loss stops look-ups; list two servers or more, with replicas = 2")
+	}
+	if p.DNSSEC {
+		advice = append(advice, p.dnssecAdvice()...)
+	}
+	return advice
+}
+
+func (p *PullConfig) dnssecAdvice() []string {
+	var advice []string
+	switch {
+	case !p.usesDNS():
+		advice = append(advice, "dnssec has no effect: with servers and no dns-servers, this node asks no DNS server")
+	case len(p.DNSServers) == 0:
+		advice = append(advice, "with dnssec, only the loopback resolvers in /etc/resolv.conf are asked; to trust another, name it in dns-servers")
+	}
+	for _, server := range p.DNSServers {
+		if !server.Addr().IsLoopback() {
+			advice = append(advice, fmt.Sprintf(`dnssec takes the word of %v, which anyone on the path to it can forge; unless you control that path, run a validating resolver on this host and write dns-servers = ["127.0.0.1"]`, server.Addr()))
+		}
+	}
+	if p.DNSListen.IsValid() {
+		advice = append(advice, "the zone at dns-listen is not signed, so nodes with dnssec refuse it; load what `decent zone` prints into a DNS server that signs")
 	}
 	return advice
 }

@@ -12,15 +12,15 @@ import (
 func (n *Node) newPull(server *decent.Server) *pull.System {
 	p := n.config.Pull
 	config := pull.Config{Zone: p.Zone(), Scheme: p.Scheme(), DNS: n.options.DNS, Refresh: p.DNSRefresh, Subscribe: !p.NoSubscribe}
-	// A node that makes the zone itself needs no DNS, unless it is told of some.
-	if config.DNS == nil && (len(p.Servers) == 0 || len(p.DNSServers) > 0) {
-		config.DNS = n.dnsClient(p.DNSServers)
+	if config.DNS == nil && p.usesDNS() {
+		client := n.dnsClient(p.DNSServers)
+		client.DNSSEC, config.DNS = p.DNSSEC, client
 	}
 	n.pull = pull.New(server, config)
 	return n.pull
 }
 
-func (n *Node) dnsClient(servers []netip.AddrPort) decent.DNS {
+func (n *Node) dnsClient(servers []netip.AddrPort) *dnsclient.Client {
 	client := &dnsclient.Client{Servers: servers}
 	if n.guard != nil {
 		client.Dialer = n.guard.Dialer

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/lisp-decent/lisp-decent/decent"
 )
 
 const (
@@ -30,6 +32,10 @@ type Client struct {
 	// are none, those in /etc/resolv.conf are.
 	Servers []netip.AddrPort
 
+	// DNSSEC accepts only the answers that a server says it has validated. Of
+	// those in /etc/resolv.conf, only the ones on this host are then asked.
+	DNSSEC bool
+
 	// Dialer, if set, gives the dialer for a server.
 	Dialer func(server netip.Addr) *net.Dialer
 
@@ -39,18 +45,31 @@ type Client struct {
 // LookupAddrs returns the A and AAAA records of a name. It needs both answers: half
 // of a server set would send registrations and look-ups to different places.
 func (c *Client) LookupAddrs(ctx context.Context, name string) ([]netip.Addr, time.Duration, error) {
+	var found records
+	err := c.tryEach(name, func(server netip.AddrPort) (err error) {
+		found, err = c.askBoth(ctx, server, name)
+		return err
+	})
+	return found.addrs, found.ttl, err
+}
+
+// tryEach asks the servers about a name until one gives an answer.
+func (c *Client) tryEach(name string, ask func(server netip.AddrPort) error) error {
 	servers, err := c.servers()
 	first := int(c.preferred.Load())
 	for i := range servers {
 		chosen := (first + i) % len(servers)
-		var found records
-		if found, err = c.askBoth(ctx, servers[chosen], name); err == nil {
+		failure := ask(servers[chosen])
+		if failure == nil {
 			c.preferred.Store(int32(chosen))
-			return found.addrs, found.ttl, nil
+			return nil
 		}
-		err = fmt.Errorf("%v: %w", servers[chosen], err)
+		// A later server's silence must not hide a sign of forgery.
+		if !errors.Is(err, decent.ErrNotValidated) {
+			err = fmt.Errorf("%v: %w", servers[chosen], failure)
+		}
 	}
-	return nil, 0, fmt.Errorf("look up %s: %w", name, err)
+	return fmt.Errorf("look up %s: %w", name, err)
 }
 
 // servers reads the host's file each time, since a laptop's changes as it moves.
@@ -70,6 +89,9 @@ func (c *Client) servers() ([]netip.AddrPort, error) {
 	}
 	if len(servers) == 0 {
 		return nil, errors.New(resolvConf + " names no server; set dns-servers")
+	}
+	if c.DNSSEC {
+		return onThisHost(servers)
 	}
 	return servers, nil
 }
@@ -119,9 +141,10 @@ func addressIn(rr dns.RR) (netip.Addr, bool) {
 
 func (c *Client) ask(ctx context.Context, server netip.AddrPort, name string, kind uint16) (*dns.Msg, error) {
 	query := new(dns.Msg).SetQuestion(dns.Fqdn(name), kind).SetEdns0(udpSize, false)
-	reply, err := c.exchange(ctx, "udp", server, query)
-	if reply != nil && reply.Truncated {
-		reply, err = c.exchange(ctx, "tcp", server, query)
+	query.AuthenticatedData = c.DNSSEC // asks for the verdict without the signatures (RFC 6840 §5.7)
+	reply, err := c.exchange(ctx, server, query)
+	if err == nil && c.DNSSEC {
+		err = c.checkValidated(ctx, server, query, reply)
 	}
 	switch {
 	case err != nil:
@@ -135,7 +158,15 @@ func (c *Client) ask(ctx context.Context, server netip.AddrPort, name string, ki
 	}
 }
 
-func (c *Client) exchange(ctx context.Context, network string, server netip.AddrPort, query *dns.Msg) (*dns.Msg, error) {
+func (c *Client) exchange(ctx context.Context, server netip.AddrPort, query *dns.Msg) (*dns.Msg, error) {
+	reply, err := c.exchangeOver(ctx, "udp", server, query)
+	if reply != nil && reply.Truncated {
+		return c.exchangeOver(ctx, "tcp", server, query)
+	}
+	return reply, err
+}
+
+func (c *Client) exchangeOver(ctx context.Context, network string, server netip.AddrPort, query *dns.Msg) (*dns.Msg, error) {
 	client := dns.Client{Net: network, Timeout: timeout}
 	if c.Dialer != nil {
 		client.Dialer = c.Dialer(server.Addr())

@@ -1,0 +1,22 @@
+package xtr_test
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestAdviceSaysWhenDNSSECCannotBeReliedOn(t *testing.T) {
+	const servers = "servers = [\"192.0.2.1\", \"192.0.2.2\"]\n"
+	for extra, want := range map[string]string{
+		`dns-servers = ["127.0.0.1", "[::1]:5353"]`: "",
+		`dns-servers = ["127.0.0.1", "192.0.2.53"]`: "takes the word of 192.0.2.53",
+		"":      "only the loopback resolvers",
+		servers: "has no effect",
+		servers + "dns-servers = \"127.0.0.1\"\ndns-listen = \"192.0.2.1\"": "is not signed",
+	} {
+		config, err := loadConfig(keyLine + pullSection + "dnssec = true\n" + extra + "\n[tunnel]\ndevice = \"none\"")
+		if advice := strings.Join(config.Advice(), "\n"); err != nil || !strings.Contains(advice, want) || want == "" && advice != "" {
+			t.Errorf("with %q, got %q, %v", extra, advice, err)
+		}
+	}
+}
