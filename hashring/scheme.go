@@ -7,6 +7,7 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"fmt"
+	"maps"
 	"net/netip"
 	"strconv"
 	"strings"
@@ -52,6 +53,9 @@ func (h Hash) digest(s string) []byte {
 	return sum[:]
 }
 
+// MaxModulus is the most indexes that a system may have.
+const MaxModulus = 65536
+
 // A Scheme is the settings on which all nodes of a pull system must agree.
 type Scheme struct {
 	Modulus int // the number of indexes; at least 1
@@ -61,6 +65,11 @@ type Scheme struct {
 	// LookupLengths gives, for ranges of IP addresses, the length of the prefix
 	// that is hashed in place of an address in that range (RFC 9962 §5.2).
 	LookupLengths map[wire.EID]int
+}
+
+// Equal reports whether two schemes have the same settings.
+func (s Scheme) Equal(other Scheme) bool {
+	return s.Modulus == other.Modulus && s.Hash == other.Hash && s.Mask == other.Mask && maps.Equal(s.LookupLengths, other.LookupLengths)
 }
 
 // HashString returns the text that is hashed for eid. The lookup-length applies

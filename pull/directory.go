@@ -1,9 +1,9 @@
 package pull
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/hashring"
 )
 
 const (
@@ -24,46 +25,87 @@ const (
 	maxQueries = 16
 )
 
+var errIndexDropped = errors.New("the index is no longer in use")
+
 // A directory follows the DNS names of indexes.
 type directory struct {
-	config   Config
-	endpoint *decent.Endpoint
-	moved    func(index int, grace time.Duration)
-	queries  chan struct{}
-	started  time.Time
-
-	ctx       context.Context
-	cancel    context.CancelFunc
+	endpoint  *decent.Endpoint
+	saved     *savedState
+	moved     func(index int) // called without the lock
+	queries   chan struct{}
 	followers sync.WaitGroup
 
-	mu      sync.Mutex
-	entries map[int]*entry
+	mu     sync.Mutex
+	config Config
+	// editions are the node's own zones whose handover may not be over, the oldest
+	// first. They give an index its history when it is first used.
+	editions      []edition
+	layout        *layout
+	prefetchLimit int
+	entries       map[int]*entry
+	closed        bool
 }
 
-type entry struct {
-	servers      []netip.Addr
-	former       []netip.Addr // left out by the last change
-	changed      time.Time
-	err          error // of the latest look-up
-	interval     time.Duration
-	servingSince time.Time
-	used         time.Time
-	holds        int           // registrations that need it
-	tried        chan struct{} // closed once there is something to go by
-	hurry        chan struct{}
+type edition struct {
+	zone  Zone
+	since time.Time
 }
 
-func newDirectory(config Config, endpoint *decent.Endpoint, moved func(int, time.Duration)) *directory {
-	d := &directory{config: config, endpoint: endpoint, moved: moved, started: time.Now(), queries: make(chan struct{}, maxQueries), entries: map[int]*entry{}}
-	d.ctx, d.cancel = context.WithCancel(context.Background())
-	return d
+func newDirectory(endpoint *decent.Endpoint, saved *savedState, moved func(int)) *directory {
+	return &directory{
+		endpoint: endpoint, saved: saved, moved: moved, queries: make(chan struct{}, maxQueries),
+		layout: new(layout), prefetchLimit: clientPrefetch, entries: map[int]*entry{},
+	}
 }
 
-func (d *directory) prefetch(limit int) {
-	if d.config.Zone.Modulus <= limit {
-		for index := range d.config.Zone.Modulus {
-			d.hold(index, +1)
+// configure starts to go by these settings. It does not call moved.
+func (d *directory) configure(config Config) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	latest := edition{config.Zone, time.Now()}
+	d.config, d.editions = config, append(d.editions, latest)
+	for len(d.editions) > 1 && time.Since(d.editions[1].since) > d.editions[1].zone.handover() {
+		d.editions = d.editions[1:]
+	}
+	for index, e := range d.entries {
+		if config.DNS == nil {
+			e.answered, e.err = false, nil
+			d.saved.putServers(index, nil)
 		}
+		d.adopt(index, e, latest)
+		d.follow(index, e)
+	}
+}
+
+// reshape follows the indexes of a new layout.
+func (d *directory) reshape(l *layout) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.layout = l
+	d.prefetch()
+}
+
+// prune drops the indexes that nothing needs any more.
+func (d *directory) prune() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for index, e := range d.entries {
+		if !d.wanted(index, e) {
+			d.drop(index, e)
+		}
+	}
+}
+
+func (d *directory) becomeServer() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.prefetchLimit = serverPrefetch
+	d.prefetch()
+}
+
+func (d *directory) prefetch() {
+	for index := range d.layout.span(d.prefetchLimit) {
+		d.use(index)
 	}
 }
 
@@ -71,71 +113,117 @@ func (d *directory) prefetch(limit int) {
 func (d *directory) use(index int) *entry {
 	e := d.entries[index]
 	if e == nil {
-		e = &entry{tried: make(chan struct{}), hurry: make(chan struct{}, 1)}
+		e = newEntry()
 		d.entries[index] = e
-		if own := d.config.Zone.ServersOf(index); len(own) > 0 {
-			d.set(e, own)
-			if d.config.DNS == nil {
-				close(e.tried)
-				if !e.servingSince.IsZero() { // its own zone never changes
-					e.servingSince = d.started
-				}
+		for _, own := range d.editions {
+			d.adopt(index, e, own)
+		}
+		if d.config.DNS != nil { // it may have said otherwise until now
+			if e.served = (tenure{}); e.serving.exists() {
+				e.serving.since = time.Now()
 			}
 		}
-		if d.config.DNS != nil && d.ctx.Err() == nil {
-			d.followers.Go(func() {
-				decent.FollowName(d.ctx, d, d.config.Zone.Name(index), d.config.Refresh, e.hurry, func(r decent.DNSResult) bool {
-					return d.update(index, e, r)
-				})
-			})
-		}
+		d.follow(index, e)
 	}
 	e.used = time.Now()
 	return e
 }
 
-// LookupAddrs makes the directory a [decent.DNS] that waits its turn.
-func (d *directory) LookupAddrs(ctx context.Context, name string) ([]netip.Addr, time.Duration, error) {
-	d.queries <- struct{}{}
-	defer func() { <-d.queries }()
-	return d.config.DNS.LookupAddrs(ctx, name)
+func (d *directory) drop(index int, e *entry) {
+	e.stop()
+	delete(d.entries, index)
+	d.saved.putServers(index, nil)
 }
 
-// update takes in a result, and reports whether the index is still of interest.
-func (d *directory) update(index int, e *entry, result decent.DNSResult) bool {
+// adopt gives an index the servers in the node's own zone, unless DNS has answered.
+func (d *directory) adopt(index int, e *entry, own edition) {
+	if servers := own.zone.ServersOf(index); len(servers) > 0 && !e.answered {
+		d.move(index, e, move{to: servers, at: own.since, handover: own.zone.handover()})
+	}
+}
+
+func (d *directory) move(index int, e *entry, m move) (changed bool) {
+	if changed = !slices.Equal(e.servers, m.to); changed {
+		e.apply(m, d.endpoint.IsLocal)
+		d.expire(index, e)
+	}
+	return changed
+}
+
+func (d *directory) expire(index int, e *entry) {
+	if d.closed {
+		return
+	}
+	e.expire(func() {
+		d.mu.Lock()
+		d.expire(index, e)
+		d.mu.Unlock()
+		d.moved(index)
+	})
+}
+
+func (d *directory) follow(index int, e *entry) {
+	if e.stopFollow(); d.config.DNS == nil || d.closed {
+		e.markTried()
+		return
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	e.stopFollow = cancel
+	dns, name, refresh := queuedDNS{d.config.DNS, d.queries}, d.config.Zone.Name(index), d.config.Refresh
+	d.followers.Go(func() {
+		decent.FollowName(ctx, dns, name, refresh, e.hurry, func(result decent.DNSResult) bool {
+			if d.update(ctx, index, e, result) {
+				d.endpoint.Config().Log.Debug("servers changed", "name", name, "servers", result.Addrs)
+				d.moved(index)
+			}
+			return ctx.Err() == nil
+		})
+	})
+}
+
+// queuedDNS is a [decent.DNS] that waits its turn.
+type queuedDNS struct {
+	dns     decent.DNS
+	queries chan struct{}
+}
+
+func (q queuedDNS) LookupAddrs(ctx context.Context, name string) ([]netip.Addr, time.Duration, error) {
+	q.queries <- struct{}{}
+	defer func() { <-q.queries }()
+	return q.dns.LookupAddrs(ctx, name)
+}
+
+// update takes in a result, and reports whether the index's servers have changed.
+func (d *directory) update(ctx context.Context, index int, e *entry, result decent.DNSResult) (changed bool) {
 	d.mu.Lock()
-	changed, grace := result.Err == nil && !slices.Equal(e.servers, result.Addrs), e.interval
-	if e.err = result.Err; e.err == nil {
-		e.interval = result.Next
-		d.set(e, result.Addrs)
+	defer d.mu.Unlock()
+	if ctx.Err() != nil {
+		return false
 	}
-	select {
-	case <-e.tried:
-	default:
-		close(e.tried)
+	servers := result.Addrs
+	if e.err = result.Err; e.err != nil {
+		servers = d.saved.servers(index)
 	}
-	wanted := e.holds > 0 || !e.servingSince.IsZero() || time.Since(e.used) < idleLimit
-	if !wanted {
-		delete(d.entries, index)
+	if len(servers) > 0 {
+		e.ttl = max(e.ttl, result.TTL)
+		m := move{to: servers, at: time.Now(), lag: e.ttl + dnsSlack}
+		if e.answered { // a stand-in for DNS needs no long handover
+			m.handover = d.layout.handover
+		}
+		if changed, e.answered = d.move(index, e, m), true; changed {
+			e.ttl = result.TTL
+		}
+		d.saved.putServers(index, servers)
 	}
-	d.mu.Unlock()
-	if changed {
-		d.endpoint.Config().Log.Debug("servers changed", "name", d.config.Zone.Name(index), "servers", result.Addrs)
-		d.moved(index, grace)
+	if e.markTried(); !d.wanted(index, e) {
+		d.drop(index, e)
 	}
-	return wanted
+	return changed
 }
 
-func (d *directory) set(e *entry, servers []netip.Addr) {
-	if !slices.Equal(e.servers, servers) {
-		e.former = slices.DeleteFunc(slices.Clone(e.servers), func(old netip.Addr) bool { return slices.Contains(servers, old) })
-		e.servers, e.changed = servers, time.Now()
-	}
-	if !slices.ContainsFunc(servers, d.endpoint.IsLocal) {
-		e.servingSince = time.Time{}
-	} else if e.servingSince.IsZero() {
-		e.servingSince = time.Now()
-	}
+func (d *directory) wanted(index int, e *entry) bool {
+	active := index < d.layout.span(d.prefetchLimit) || e.serving.exists() || time.Since(e.used) < idleLimit
+	return e.holds > 0 || active && index < d.layout.span(hashring.MaxModulus)
 }
 
 // hold keeps an index followed (+1), or lets it go (-1).
@@ -145,13 +233,18 @@ func (d *directory) hold(index, change int) {
 	d.use(index).holds += change
 }
 
-// servers returns the servers of these indexes, as far as they are known now.
-func (d *directory) servers(indexes []int) map[netip.Addr]bool {
+// holders returns where to register for these indexes: with their servers, and
+// with their former ones, which others may still ask.
+func (d *directory) holders(indexes []int) map[netip.Addr]bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	all := map[netip.Addr]bool{}
 	for _, index := range indexes {
-		for _, server := range d.use(index).servers {
+		e := d.use(index)
+		for _, server := range e.servers {
+			all[server] = true
+		}
+		for server := range e.former {
 			all[server] = true
 		}
 	}
@@ -176,7 +269,7 @@ func (d *directory) await(ctx context.Context, index int) ([]netip.Addr, error) 
 	defer d.mu.Unlock()
 	if len(e.servers) == 0 {
 		wake(e.hurry)
-		return nil, e.err
+		return nil, cmp.Or(e.err, errIndexDropped)
 	}
 	return e.servers, nil
 }
@@ -186,10 +279,7 @@ func (d *directory) await(ctx context.Context, index int) ([]netip.Addr, error) 
 func (d *directory) formerServers(index int) []netip.Addr {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if e := d.use(index); time.Since(e.changed) < 2*e.interval {
-		return e.former
-	}
-	return nil
+	return slices.SortedFunc(maps.Keys(d.use(index).former), netip.Addr.Compare)
 }
 
 // hurry has an index's name looked up again soon.
@@ -199,69 +289,40 @@ func (d *directory) hurry(index int) {
 	wake(d.use(index).hurry)
 }
 
-func wake(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-// servedFor returns for how long this node has been a server of an index.
-func (d *directory) servedFor(index int) time.Duration {
+// settled reports whether every registrant has had time to learn that this node
+// serves an index, and to register since it was last cut off, and none has left.
+func (d *directory) settled(index int, reconnected time.Time) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	e := d.use(index)
-	if e.servingSince.IsZero() {
+	e, warmUp := d.use(index), max(decent.RegisterInterval, d.config.Refresh)+renewalSlack
+	if !e.serving.exists() {
 		wake(e.hurry) // whoever asks may have newer records
-		return 0
 	}
-	return time.Since(e.servingSince)
+	return time.Since(reconnected) >= warmUp && (e.serving.complete(warmUp) || e.served.complete(warmUp))
 }
 
 func (d *directory) status() []IndexStatus {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	var all []IndexStatus
-	for _, index := range slices.Sorted(maps.Keys(d.entries)) {
+	for _, index := range d.followed(d.layout.span(hashring.MaxModulus)) {
 		e := d.entries[index]
-		all = append(all, IndexStatus{index, d.config.Zone.Name(index), append([]netip.Addr{}, e.servers...), !e.servingSince.IsZero()})
+		all = append(all, IndexStatus{index, d.config.Zone.Name(index), append([]netip.Addr{}, e.servers...), e.serving.exists()})
 	}
 	return all
 }
 
-// problems names the first index with each kind of trouble, since it is usually all of them.
-func (d *directory) problems() []decent.Problem {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	found := map[string]bool{}
-	var problems []decent.Problem
-	add := func(code, message, fix string) {
-		if !found[code] {
-			found[code], problems = true, append(problems, decent.Problem{Code: code, Message: message, Fix: fix})
-		}
-	}
-	for _, index := range slices.Sorted(maps.Keys(d.entries)) {
-		switch e := d.entries[index]; {
-		case errors.Is(e.err, decent.ErrNotValidated):
-			add("dnssec-refused", fmt.Sprintf("the servers of index %d are not taken from DNS: %v", index, e.err),
-				"check that the zone is signed, that its signatures are current, and that dns-servers names a validating resolver with a chain of trust to it")
-		case e.err != nil && len(e.servers) == 0:
-			add("dns-no-servers", fmt.Sprintf("the servers of index %d are unknown: %v", index, e.err),
-				"check suffix, modulus and dns-servers in [pull], and that the zone has a record for every index")
-		case e.err != nil:
-			add("dns-failing", fmt.Sprintf("DNS is failing, so the last known servers stay in use: %v", e.err),
-				"check the DNS server; until then this node misses changes to the zone")
-		case len(e.servers) > 0 && !slices.ContainsFunc(e.servers, d.endpoint.CanReach):
-			add("address-family", fmt.Sprintf("%s has no server of this node's address family", d.config.Zone.Name(index)),
-				"give the index a server with both an IPv4 and an IPv6 address, or this node an RLOC of the other family")
-		}
-	}
-	return problems
+// followed returns the indexes below a modulus that have an entry, in order.
+func (d *directory) followed(modulus int) []int {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(d.entries)), func(index int) bool { return index >= modulus })
 }
 
 func (d *directory) close() {
 	d.mu.Lock()
-	d.cancel() // under the lock, so that no follower starts afterwards
+	d.closed = true
+	for _, e := range d.entries {
+		e.stop()
+	}
 	d.mu.Unlock()
 	d.followers.Wait()
 }

@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/store"
@@ -16,21 +15,19 @@ type placements struct {
 	system *System
 
 	mu      sync.Mutex // taken before the directory's and the registrar's
+	layout  *layout
 	all     map[decent.Claim]*placement
 	byIndex map[int]map[*placement]bool
-	timers  map[*time.Timer]bool
 }
 
 type placement struct {
 	reg     store.Registration
 	indexes []int
-	// servers is where it is registered, each with the time at which it is to
-	// be withdrawn there; zero for a server that is still in DNS.
-	servers map[netip.Addr]time.Time
+	servers map[netip.Addr]bool // where it is registered
 }
 
 func newPlacements(system *System) *placements {
-	return &placements{system: system, all: map[decent.Claim]*placement{}, byIndex: map[int]map[*placement]bool{}, timers: map[*time.Timer]bool{}}
+	return &placements{system: system, layout: new(layout), all: map[decent.Claim]*placement{}, byIndex: map[int]map[*placement]bool{}}
 }
 
 func (ps *placements) put(reg store.Registration) {
@@ -42,90 +39,81 @@ func (ps *placements) put(reg store.Registration) {
 		if reg.Record.TTL == 0 {
 			return
 		}
-		p = &placement{indexes: ps.system.config.Scheme.Indexes(claim.EID), servers: map[netip.Addr]time.Time{}}
-		ps.add(claim, p)
+		p = new(placement)
+		ps.all[claim] = p
+		ps.file(p, ps.layout.indexes(claim.EID))
 	}
 	p.reg = reg
 	ps.system.registrar.Put(reg, slices.Collect(maps.Keys(p.servers))...)
 	if reg.Record.TTL == 0 {
-		ps.remove(claim, p)
+		delete(ps.all, claim)
+		ps.file(p, nil)
 	} else {
-		ps.place(p, 0)
+		ps.place(p)
 	}
 }
 
-func (ps *placements) add(claim decent.Claim, p *placement) {
-	ps.all[claim] = p
-	for _, index := range p.indexes {
+// file gives a placement these sorted indexes, in place of those that it has.
+func (ps *placements) file(p *placement, indexes []int) {
+	for _, index := range indexes {
 		if ps.byIndex[index] == nil {
 			ps.byIndex[index] = map[*placement]bool{}
 			ps.system.directory.hold(index, +1)
 		}
 		ps.byIndex[index][p] = true
 	}
-}
-
-func (ps *placements) remove(claim decent.Claim, p *placement) {
-	delete(ps.all, claim)
 	for _, index := range p.indexes {
+		if _, kept := slices.BinarySearch(indexes, index); kept {
+			continue
+		}
 		if delete(ps.byIndex[index], p); len(ps.byIndex[index]) == 0 {
 			delete(ps.byIndex, index)
 			ps.system.directory.hold(index, -1)
 		}
 	}
+	p.indexes = indexes
 }
 
-// moved follows a change in DNS. New servers get the registrations at once. Old
-// ones keep them for a grace period, in which others may still have the old records.
-func (ps *placements) moved(index int, grace time.Duration) {
+// reshape moves every registration to where a new layout wants it.
+func (ps *placements) reshape(l *layout) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
-	ps.placeAll(index, grace)
-	var timer *time.Timer
-	timer = time.AfterFunc(grace, func() {
-		ps.mu.Lock()
-		defer ps.mu.Unlock()
-		if ps.timers[timer] {
-			delete(ps.timers, timer)
-			ps.placeAll(index, 0)
-		}
-	})
-	ps.timers[timer] = true
-}
-
-func (ps *placements) placeAll(index int, grace time.Duration) {
-	for p := range ps.byIndex[index] {
-		ps.place(p, grace)
+	ps.layout = l
+	for claim, p := range ps.all {
+		ps.file(p, l.indexes(claim.EID))
+		ps.place(p)
 	}
 }
 
-func (ps *placements) place(p *placement, grace time.Duration) {
-	wanted, now := ps.system.directory.servers(p.indexes), time.Now()
+// moved follows a change to the servers of one index.
+func (ps *placements) moved(index int) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	for p := range ps.byIndex[index] {
+		ps.place(p)
+	}
+}
+
+// placeAll follows a change to the servers of any.
+func (ps *placements) placeAll() {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	for _, p := range ps.all {
+		ps.place(p)
+	}
+}
+
+func (ps *placements) place(p *placement) {
+	wanted := ps.system.directory.holders(p.indexes)
 	for server := range wanted {
-		if _, placed := p.servers[server]; !placed {
+		if !p.servers[server] {
 			ps.system.registrar.Put(p.reg, server)
 		}
-		p.servers[server] = time.Time{}
 	}
-	for server, until := range p.servers {
-		if wanted[server] {
-			continue
-		}
-		if until.IsZero() {
-			until = now.Add(grace)
-		}
-		if p.servers[server] = until; !now.Before(until) {
-			delete(p.servers, server)
+	for server := range p.servers {
+		if !wanted[server] {
 			ps.system.registrar.Put(decent.Withdrawal(p.reg), server)
 		}
 	}
-}
-
-func (ps *placements) close() {
-	ps.mu.Lock()
-	defer ps.mu.Unlock()
-	for timer := range ps.timers {
-		timer.Stop()
-	}
-	clear(ps.timers)
+	p.servers = wanted
 }

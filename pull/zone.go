@@ -2,6 +2,7 @@ package pull
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"io"
 	"net/netip"
@@ -12,13 +13,23 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/hashring"
 )
 
 // A Zone assigns the indexes of a pull system to servers.
 type Zone struct {
-	Suffix  string
-	Modulus int
+	Suffix string
+	// Modulus, Hash, HashMask and LookupLengths are those of a [hashring.Scheme].
+	Modulus       int
+	Hash          hashring.Hash
+	HashMask      int
+	LookupLengths map[wire.EID]int
+	// Former has the schemes that this one replaces, while some nodes may still use them.
+	Former []hashring.Scheme
+	// Handover is for how long nodes keep a mapping in its old place too, after a
+	// change. The default is ten times the TTL.
+	Handover time.Duration
 	// Servers lists each server's addresses. The first one decides its share.
 	Servers [][]netip.Addr
 	// Replicas is the number of servers for each index.
@@ -33,6 +44,29 @@ type Zone struct {
 
 // Name returns the DNS name of an index.
 func (z Zone) Name(index int) string { return hashring.Name(index, z.Suffix) }
+
+func (z Zone) scheme() hashring.Scheme {
+	return hashring.Scheme{Modulus: z.Modulus, Hash: z.Hash, Mask: z.HashMask, LookupLengths: z.LookupLengths}
+}
+
+func (z Zone) handover() time.Duration {
+	return min(cmp.Or(z.Handover, handoverTTLs*z.TTL), maxHandover)
+}
+
+func (z Zone) parameters() parameters {
+	p := parameters{scheme: z.scheme(), former: z.Former, handover: z.handover()}
+	p.former = retirees{}.formerTo(p)
+	return p
+}
+
+// span returns the number of indexes that have a name, under any scheme.
+func (z Zone) span() int {
+	span := z.Modulus
+	for _, scheme := range z.Former {
+		span = max(span, scheme.Modulus)
+	}
+	return span
+}
 
 // ServersOf returns the addresses of an index's servers, sorted.
 func (z Zone) ServersOf(index int) []netip.Addr {
@@ -60,7 +94,7 @@ func (z Zone) Print(w io.Writer) error {
 	}
 	write(z.apex())
 	write(z.defaultNameServer())
-	for index := range z.Modulus {
+	for index := range z.span() {
 		write(dns.CanonicalName(z.Name(index)))
 	}
 	return out.Flush()
@@ -76,14 +110,14 @@ func (z Zone) lookup(name string) ([]dns.RR, bool) {
 		for _, server := range z.nameServers() {
 			records = append(records, &dns.NS{Hdr: z.header(name, dns.TypeNS), Ns: server})
 		}
-		return records, true
+		return append(records, z.texts()...), true
 	}
 	if name == z.defaultNameServer() && slices.Contains(z.nameServers(), name) {
 		return z.addresses(name, slices.Concat(z.Servers...)), true
 	}
 	label, _ := strings.CutSuffix(name, "."+z.apex())
 	index, err := strconv.Atoi(label)
-	if err != nil || index < 0 || index >= z.Modulus || label != strconv.Itoa(index) {
+	if err != nil || index < 0 || index >= z.span() || label != strconv.Itoa(index) {
 		return nil, false
 	}
 	return z.addresses(name, z.ServersOf(index)), true
@@ -107,6 +141,19 @@ func (z Zone) soa() dns.RR {
 		Hdr: header, Ns: z.nameServers()[0], Mbox: "hostmaster." + z.apex(),
 		Serial: max(z.Serial, 1), Refresh: hour, Retry: hour / 6, Expire: 14 * 24 * hour, Minttl: header.Ttl,
 	}
+}
+
+func (z Zone) texts() []dns.RR {
+	const maxString = 255
+	var records []dns.RR
+	for _, text := range z.parameters().texts() {
+		record := &dns.TXT{Hdr: z.header(z.apex(), dns.TypeTXT)}
+		for chunk := range slices.Chunk([]byte(text), maxString) {
+			record.Txt = append(record.Txt, string(chunk))
+		}
+		records = append(records, record)
+	}
+	return records
 }
 
 func (z Zone) addresses(name string, addrs []netip.Addr) []dns.RR {

@@ -53,8 +53,8 @@ func TestTheServedZoneIsThePrintedOne(t *testing.T) {
 			t.Errorf("%v is not in\n%v", want, reply)
 		}
 	}
-	// SOA and NS; the four addresses of the name server; and server 3 is in every index.
-	if parser.Err() != nil || count != 2+4+4*3 {
+	// SOA, NS and TXT; the four addresses of the name server; and server 3 is in every index.
+	if parser.Err() != nil || count != 3+4+4*3 {
 		t.Errorf("%d records, %v, in\n%s", count, parser.Err(), &printed)
 	}
 }

@@ -18,6 +18,10 @@ type ZoneServer struct {
 	addr    netip.AddrPort
 	servers []*dns.Server
 	serving sync.WaitGroup
+
+	mu      sync.Mutex
+	zone    Zone
+	retired retirees
 }
 
 // Serve starts to answer for the zone, on sockets made as config says. Port 0 picks a free one.
@@ -32,12 +36,12 @@ func (z Zone) Serve(listen netip.AddrPort, config net.ListenConfig) (*ZoneServer
 		_ = tcp.Close() // the first error says more
 		return nil, err
 	}
-	s := &ZoneServer{addr: listen, servers: []*dns.Server{{Listener: tcp}, {PacketConn: udp}}}
+	s := &ZoneServer{addr: listen, zone: z, servers: []*dns.Server{{Listener: tcp}, {PacketConn: udp}}}
 	for _, server := range s.servers {
 		// A server that has not started yet cannot be shut down.
 		started := make(chan struct{})
 		ready := sync.OnceFunc(func() { close(started) })
-		server.Handler, server.NotifyStartedFunc = dns.HandlerFunc(z.serveDNS), ready
+		server.Handler, server.NotifyStartedFunc = dns.HandlerFunc(s.serveDNS), ready
 		s.serving.Go(func() {
 			defer ready()
 			_ = server.ActivateAndServe() // ends at Close
@@ -50,6 +54,25 @@ func (z Zone) Serve(listen netip.AddrPort, config net.ListenConfig) (*ZoneServer
 // Addr returns where the server listens.
 func (s *ZoneServer) Addr() netip.AddrPort { return s.addr }
 
+// Update replaces the zone. If its scheme changes, the old one is published as a
+// former one for the length of a handover, for the nodes that start meanwhile.
+func (s *ZoneServer) Update(z Zone) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if old := s.zone.scheme(); !old.Equal(z.scheme()) {
+		s.retired = s.retired.with(old, schemeHandover(z.handover(), s.zone.TTL))
+	}
+	s.zone = z
+}
+
+func (s *ZoneServer) current() Zone {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	z := s.zone
+	z.Former = s.retired.formerTo(z.parameters())
+	return z
+}
+
 // Close stops the server.
 func (s *ZoneServer) Close() error {
 	var err error
@@ -60,8 +83,8 @@ func (s *ZoneServer) Close() error {
 	return err
 }
 
-func (z Zone) serveDNS(w dns.ResponseWriter, query *dns.Msg) {
-	reply, size := z.reply(query), dns.MinMsgSize
+func (s *ZoneServer) serveDNS(w dns.ResponseWriter, query *dns.Msg) {
+	reply, size := s.current().reply(query), dns.MinMsgSize
 	if edns := query.IsEdns0(); edns != nil {
 		if edns.Version() != 0 {
 			reply = new(dns.Msg).SetRcode(query, dns.RcodeBadVers)

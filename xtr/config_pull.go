@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent/trust"
@@ -16,7 +17,7 @@ import (
 // PullConfig is the section [pull].
 type PullConfig struct {
 	Suffix        string
-	Modulus       int
+	Modulus       int // 0 leaves it, and the next three, to the zone
 	Hash          hashring.Hash
 	HashMask      int
 	LookupLengths map[wire.EID]int
@@ -25,6 +26,7 @@ type PullConfig struct {
 	DNSSEC        bool
 	Servers       [][]netip.Addr
 	Replicas      int
+	Handover      time.Duration // 0 for the default
 	DNSListen     netip.AddrPort
 	NoSubscribe   bool
 	Auth          trust.Scheme
@@ -38,7 +40,10 @@ func (p *PullConfig) Scheme() hashring.Scheme {
 
 // Zone returns the system's DNS zone.
 func (p *PullConfig) Zone() pull.Zone {
-	return pull.Zone{Suffix: p.Suffix, Modulus: p.Modulus, Servers: p.Servers, Replicas: p.Replicas, TTL: p.DNSRefresh}
+	return pull.Zone{
+		Suffix: p.Suffix, Modulus: p.Modulus, Hash: p.Hash, HashMask: p.HashMask, LookupLengths: p.LookupLengths,
+		Servers: p.Servers, Replicas: p.Replicas, Handover: p.Handover, TTL: p.DNSRefresh,
+	}
 }
 
 // usesDNS is false for a node that makes the zone itself, unless it is told of some.
@@ -47,15 +52,16 @@ func (p *PullConfig) usesDNS() bool { return len(p.Servers) == 0 || len(p.DNSSer
 func (p *PullConfig) settings() []setting {
 	return []setting{
 		value("suffix", &p.Suffix, parseDNSName),
-		positive("modulus", &p.Modulus),
-		value("hash", &p.Hash, hashring.ParseHash),
-		number("hash-mask", &p.HashMask),
-		lookupLengths("lookup-lengths", &p.LookupLengths),
+		printedIf(p.Modulus != 0, positive("modulus", &p.Modulus)),
+		printedIf(p.Modulus != 0, value("hash", &p.Hash, hashring.ParseHash)),
+		printedIf(p.Modulus != 0, number("hash-mask", &p.HashMask)),
+		printedIf(p.Modulus != 0, lookupLengths("lookup-lengths", &p.LookupLengths)),
 		list("dns-servers", &p.DNSServers, parseDNSAddr),
 		value("dns-refresh", &p.DNSRefresh, durationFrom(time.Second)),
 		boolean("dnssec", &p.DNSSEC),
 		listOfSeveral("servers", &p.Servers, parseAddr),
 		positive("replicas", &p.Replicas),
+		printedIf(p.Handover != 0, value("handover", &p.Handover, durationFrom(time.Second))),
 		value("dns-listen", &p.DNSListen, parseDNSAddr),
 		onByDefault("subscribe", &p.NoSubscribe),
 		value("auth", &p.Auth, trust.ParseScheme),
@@ -63,13 +69,27 @@ func (p *PullConfig) settings() []setting {
 	}
 }
 
+// printedIf leaves out a setting whose value only the zone knows.
+func printedIf(set bool, s setting) setting {
+	if !set {
+		s.print = func(*strings.Builder) {}
+	}
+	return s
+}
+
 func (v validator) pull(p *PullConfig) {
 	v.require(p.Suffix != "", "pull.suffix", `it is missing; write the DNS name that the indexes are under, such as "map-server.example.org"`)
-	if p.Modulus == 0 {
-		v.complain("pull.modulus", "it is missing; write the number of indexes, the same on every node, as in modulus = 4")
-	} else {
-		v.between("pull.modulus", p.Modulus, 1, maxModulus)
+	switch {
+	case p.Modulus != 0:
+		v.between("pull.modulus", p.Modulus, 1, hashring.MaxModulus)
+	case len(p.Servers) > 0:
+		v.complain("pull.modulus", "it is missing; a node with servers makes the zone, so write the number of indexes, as in modulus = 4")
+	case !p.Scheme().Equal(hashring.Scheme{}):
+		v.complain("pull.modulus", "it is missing; write the number of indexes, as in modulus = 4, or leave hash, hash-mask and lookup-lengths to the zone as well")
 	}
+	v.require(len(p.Servers) == 0 || len(p.LookupLengths) <= pull.MaxLookupLengths, "pull.lookup-lengths",
+		fmt.Sprintf("a zone can publish %d ranges at most; write fewer and wider ones", pull.MaxLookupLengths))
+	v.require(p.Handover == 0 || p.Handover >= time.Second, "pull.handover", `write a time of at least "1s"`)
 	v.require(p.HashMask >= 0, "pull.hash-mask", "write a number of bytes, or leave it out to hash them all")
 	v.require(p.Replicas >= 1, "pull.replicas", "write a number of at least 1")
 	for within, length := range p.LookupLengths {
@@ -96,7 +116,7 @@ func (v validator) pull(p *PullConfig) {
 func (p *PullConfig) advice(registered []wire.EID) []string {
 	var advice []string
 	for _, eid := range registered {
-		if eid.Kind() == wire.KindIP && !eid.IsHost() && p.Scheme().Scope(eid) == eid.Prefix().Addr().BitLen() {
+		if p.Modulus != 0 && eid.Kind() == wire.KindIP && !eid.IsHost() && p.Scheme().Scope(eid) == eid.Prefix().Addr().BitLen() {
 			advice = append(advice, fmt.Sprintf("each host in %v costs a look-up of its own; to need one for all, write lookup-lengths = { %q = %d } in [pull] on every node", eid, eid, eid.Bits()))
 		}
 	}

@@ -20,3 +20,19 @@ func TestAdviceSaysWhenDNSSECCannotBeReliedOn(t *testing.T) {
 		}
 	}
 }
+
+func TestTheModulusMayBeLeftToTheZoneOnlyWithAllThatGoesWithIt(t *testing.T) {
+	config, err := loadConfig(keyLine + suffixOnly)
+	if err != nil {
+		t.Fatal(err)
+	}
+	printed := config.String()
+	if _, err := loadConfig(strings.ReplaceAll(printed, "(hidden)", networkKey)); err != nil || strings.Contains(printed, "hash") {
+		t.Errorf("%v in\n%s", err, printed)
+	}
+	for extra, want := range map[string]string{`servers = "192.0.2.1"`: "makes the zone", "hash-mask = 8": "to the zone as well"} {
+		if _, err := loadConfig(keyLine + suffixOnly + extra); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("with %s, got %v", extra, err)
+		}
+	}
+}

@@ -16,7 +16,6 @@ import (
 const (
 	minKeyLength = 16
 	maxRLOCs     = 16
-	maxModulus   = 65536
 )
 
 // Validate returns an error with a line for each setting that is wrong.

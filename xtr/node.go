@@ -58,6 +58,7 @@ type Node struct {
 	server, coreServer *decent.Server
 	system, core       decent.System
 	pull               *pull.System
+	zone               zoneService
 	group, coreGroup   *push.System
 
 	// Stopping withdraws from the systems first, then undoes the rest in reverse.

@@ -121,7 +121,7 @@ func (n *Node) systemStatus(kind SystemKind, system decent.System, server *decen
 	}
 	*problems = append(*problems, reported.Problems...)
 	if kind == SystemPull {
-		s.Pull = &PullStatus{n.config.Pull.Suffix, n.config.Pull.Modulus, orEmpty(n.pull.Indexes())}
+		s.Pull = &PullStatus{n.config.Pull.Suffix, n.pull.Modulus(), orEmpty(n.pull.Indexes())}
 	}
 	if group != nil {
 		s.Push = new(group.Group())

@@ -1,8 +1,12 @@
 package xtr
 
 import (
+	"context"
+	"errors"
+	"fmt"
 	"net"
 	"net/netip"
+	"sync"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/pull"
@@ -10,14 +14,17 @@ import (
 )
 
 func (n *Node) newPull(server *decent.Server) *pull.System {
-	p := n.config.Pull
-	config := pull.Config{Zone: p.Zone(), Scheme: p.Scheme(), DNS: n.options.DNS, Refresh: p.DNSRefresh, Subscribe: !p.NoSubscribe}
+	n.pull = pull.New(server, n.pullConfig(n.config.Pull))
+	return n.pull
+}
+
+func (n *Node) pullConfig(p *PullConfig) pull.Config {
+	config := pull.Config{Zone: p.Zone(), DNS: n.options.DNS, DNSSEC: p.DNSSEC, Refresh: p.DNSRefresh, Subscribe: !p.NoSubscribe}
 	if config.DNS == nil && p.usesDNS() {
 		client := n.dnsClient(p.DNSServers)
 		client.DNSSEC, config.DNS = p.DNSSEC, client
 	}
-	n.pull = pull.New(server, config)
-	return n.pull
+	return config
 }
 
 func (n *Node) dnsClient(servers []netip.AddrPort) *dnsclient.Client {
@@ -28,18 +35,105 @@ func (n *Node) dnsClient(servers []netip.AddrPort) *dnsclient.Client {
 	return client
 }
 
-func (n *Node) serveZone() error {
-	if n.config.Pull == nil || !n.config.Pull.DNSListen.IsValid() {
-		return nil
-	}
-	p := n.config.Pull
-	var sockets net.ListenConfig
-	if n.guard != nil {
-		sockets = n.guard.Listener(p.DNSListen.Addr(), n.config.knownPeers())
-	}
-	server, err := p.Zone().Serve(p.DNSListen, sockets)
+// ReadZone sets the modulus, hash, hash mask and lookup-lengths to those that DNS publishes.
+func (p *PullConfig) ReadZone(ctx context.Context) error {
+	scheme, err := pull.LookupScheme(ctx, &dnsclient.Client{Servers: p.DNSServers, DNSSEC: p.DNSSEC}, p.Suffix)
 	if err == nil {
-		n.undo = append(n.undo, server.Close)
+		p.Modulus, p.Hash, p.HashMask, p.LookupLengths = scheme.Modulus, scheme.Hash, scheme.Mask, scheme.LookupLengths
 	}
 	return err
+}
+
+// reloadPull applies a changed [pull] section to the running node. After an error,
+// nothing has changed. It leaves n.config as it is, and reads from there only
+// what cannot be reloaded.
+func (n *Node) reloadPull(next *PullConfig) error {
+	if (next == nil) != (n.config.Pull == nil) {
+		return errors.New("pull: adding or removing the section takes a restart")
+	}
+	if next == nil {
+		return nil
+	}
+	config := n.config
+	config.Pull = next
+	config = config.withDefaults()
+	if err := errors.Join(config.Validate(), n.config.Pull.checkReloadable(next)); err != nil {
+		return err
+	}
+	// The zone first, since the node may be its own DNS server.
+	if err := n.zone.serve(config.Pull, n.zoneSockets(&config)); err != nil {
+		return explainBind(err)
+	}
+	n.pull.Reconfigure(n.pullConfig(config.Pull))
+	return nil
+}
+
+func (p *PullConfig) checkReloadable(next *PullConfig) error {
+	var errs []error
+	require := func(same bool, key string) {
+		if !same {
+			errs = append(errs, fmt.Errorf("pull.%s: changing it takes a restart", key))
+		}
+	}
+	require(next.Suffix == p.Suffix, "suffix")
+	require(next.DNSSEC == p.DNSSEC, "dnssec")
+	require(next.NoSubscribe == p.NoSubscribe, "subscribe")
+	require(next.Auth == p.Auth, "auth")
+	require(next.Key.Equal(p.Key), "key")
+	return errors.Join(errs...)
+}
+
+func (n *Node) serveZone() error {
+	if n.config.Pull == nil {
+		return nil
+	}
+	n.undo = append(n.undo, n.zone.close)
+	return n.zone.serve(n.config.Pull, n.zoneSockets(&n.config))
+}
+
+func (n *Node) zoneSockets(c *Config) net.ListenConfig {
+	if n.guard == nil {
+		return net.ListenConfig{}
+	}
+	return n.guard.Listener(c.Pull.DNSListen.Addr(), c.knownPeers())
+}
+
+// A zoneService keeps a node's DNS server, if any, in step with its settings.
+type zoneService struct {
+	mu     sync.Mutex
+	server *pull.ZoneServer
+	listen netip.AddrPort
+	closed bool
+}
+
+func (z *zoneService) serve(p *PullConfig, sockets net.ListenConfig) (err error) {
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	if z.closed {
+		return errors.New("the node has stopped")
+	}
+	if z.server != nil && z.listen == p.DNSListen {
+		z.server.Update(p.Zone())
+		return nil
+	}
+	var next *pull.ZoneServer
+	if p.DNSListen.IsValid() {
+		if next, err = p.Zone().Serve(p.DNSListen, sockets); err != nil {
+			return err
+		}
+	}
+	if z.server != nil {
+		_ = z.server.Close() // the new one serves all the same
+	}
+	z.server, z.listen = next, p.DNSListen
+	return nil
+}
+
+func (z *zoneService) close() error {
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	if z.closed = true; z.server == nil {
+		return nil
+	}
+	return z.server.Close()
 }

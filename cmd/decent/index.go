@@ -33,6 +33,11 @@ func newIndexCommand(file *string) *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if settings.Modulus == 0 {
+			if err := settings.ReadZone(cmd.Context()); err != nil {
+				return fmt.Errorf("%s has no modulus in [pull], and DNS does not give it: %w", *file, err)
+			}
+		}
 		return show(cmd, *asJSON, indexOf(settings, wire.MustParseEID(args[0])), renderIndex)
 	}
 	return cmd

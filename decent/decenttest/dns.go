@@ -9,10 +9,12 @@ import (
 	"time"
 )
 
-// DNS is a table of names that implements [decent.DNS]. The zero value is empty.
+// DNS is a table of names that implements [decent.DNS] and [decent.TextDNS].
+// The zero value is empty.
 type DNS struct {
 	mu      sync.Mutex
 	records map[string][]netip.Addr
+	texts   map[string][]string
 	down    bool
 }
 
@@ -27,6 +29,16 @@ func (d *DNS) Set(name string, addrs ...netip.Addr) {
 		d.records = map[string][]netip.Addr{}
 	}
 	d.records[name] = slices.Clone(addrs)
+}
+
+// SetTexts replaces the TXT records of a name.
+func (d *DNS) SetTexts(name string, texts ...string) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.texts == nil {
+		d.texts = map[string][]string{}
+	}
+	d.texts[name] = slices.Clone(texts)
 }
 
 // SetDown makes every look-up fail, or work again.
@@ -48,4 +60,14 @@ func (d *DNS) LookupAddrs(_ context.Context, name string) ([]netip.Addr, time.Du
 	default:
 		return slices.Clone(d.records[name]), DNSTTL, nil
 	}
+}
+
+// LookupTexts implements [decent.TextDNS].
+func (d *DNS) LookupTexts(_ context.Context, name string) ([]string, time.Duration, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.down {
+		return nil, 0, fmt.Errorf("look up %s: the server is down", name)
+	}
+	return slices.Clone(d.texts[name]), DNSTTL, nil
 }

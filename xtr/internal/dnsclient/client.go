@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,10 +24,14 @@ const (
 	timeout = 1500 * time.Millisecond
 	// udpSize needs no fragments on any path.
 	udpSize = 1232
+	// maxTTL bounds what a record can claim.
+	maxTTL = 24 * time.Hour
 )
 
+var errNoSuchName = errors.New("no such name")
+
 // A Client asks DNS servers directly, so that it learns each record's TTL.
-// It implements decent.DNS.
+// It implements decent.DNS and decent.TextDNS.
 type Client struct {
 	// Servers are asked in order, starting with the last that answered. If there
 	// are none, those in /etc/resolv.conf are.
@@ -51,6 +56,27 @@ func (c *Client) LookupAddrs(ctx context.Context, name string) ([]netip.Addr, ti
 		return err
 	})
 	return found.addrs, found.ttl, err
+}
+
+// LookupTexts returns the TXT records of a name, if it has any.
+func (c *Client) LookupTexts(ctx context.Context, name string) (texts []string, ttl time.Duration, err error) {
+	ttl = maxTTL
+	err = c.tryEach(name, func(server netip.AddrPort) error {
+		reply, err := c.ask(ctx, server, name, dns.TypeTXT)
+		if errors.Is(err, errNoSuchName) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		for _, rr := range reply.Answer {
+			ttl = min(ttl, time.Duration(rr.Header().Ttl)*time.Second)
+			if text, isText := rr.(*dns.TXT); isText {
+				texts = append(texts, strings.Join(text.Txt, ""))
+			}
+		}
+		return nil
+	})
+	return texts, ttl, err
 }
 
 // tryEach asks the servers about a name until one gives an answer.
@@ -109,7 +135,7 @@ func (c *Client) askBoth(ctx context.Context, server netip.AddrPort, name string
 		asking.Go(func() { replies[i], errs[i] = c.ask(ctx, server, name, kind) })
 	}
 	asking.Wait()
-	found := records{ttl: 24 * time.Hour}
+	found := records{ttl: maxTTL}
 	for i, reply := range replies {
 		if errs[i] != nil {
 			return records{}, errs[i]
@@ -150,7 +176,7 @@ func (c *Client) ask(ctx context.Context, server netip.AddrPort, name string, ki
 	case err != nil:
 		return nil, err
 	case reply.Rcode == dns.RcodeNameError:
-		return nil, errors.New("no such name")
+		return nil, errNoSuchName
 	case reply.Rcode != dns.RcodeSuccess:
 		return nil, errors.New("the server says " + rcodeName(reply.Rcode))
 	default:

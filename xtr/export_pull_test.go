@@ -1,0 +1,3 @@
+package xtr
+
+func (n *Node) ReloadPull(next *PullConfig) error { return n.reloadPull(next) }

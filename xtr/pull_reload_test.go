@@ -1,0 +1,85 @@
+package xtr_test
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/xtr"
+)
+
+func TestAReloadThatCannotBeAppliedIsRefusedAndChangesNothing(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		w.serve(rloc(1))
+		n := w.start(1, pullSection)
+		moved, invalid := w.section("modulus = 2"), w.section("modulus = 2")
+		moved.Suffix, invalid.Modulus = "example.net", -2
+		for want, next := range map[string]*xtr.PullConfig{
+			"pull.suffix: changing it takes a restart":    moved,
+			"pull.dnssec: changing it takes a restart":    w.section("modulus = 2\ndnssec = true"),
+			"pull.subscribe: changing it takes a restart": w.section("modulus = 2\nsubscribe = false"),
+			"pull.auth: changing it takes a restart":      w.section("modulus = 2\nauth = \"sha1\""),
+			"pull.modulus: write a number":                invalid,
+			"removing the section":                        nil,
+		} {
+			if err := n.ReloadPull(next); err == nil || !strings.Contains(err.Error(), want) {
+				t.Errorf("got %v, want %s", err, want)
+			}
+			n.wantModulus(4)
+		}
+	})
+}
+
+// occupyPort holds a loopback port until it is released.
+func occupyPort(t *testing.T) (port netip.AddrPort, release func()) {
+	server, err := newWorld(t, 1).zone("modulus = 9\n"+listing(1)).Serve(netip.MustParseAddrPort("127.0.0.1:0"), net.ListenConfig{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return server.Addr(), func() { _ = server.Close() }
+}
+
+// The zone is served on real sockets, so this runs in real time.
+func TestAReloadChangesTheServedZoneAndWhereItIsServed(t *testing.T) {
+	w := newWorld(t, 1)
+	first, releaseFirst := occupyPort(t)
+	second, releaseSecond := occupyPort(t)
+	serving := func(modulus int, at netip.AddrPort) string {
+		return fmt.Sprintf("modulus = %d\ndns-listen = %q\n%s", modulus, at, listing(1))
+	}
+	wantServed := func(modulus int, at netip.AddrPort) {
+		t.Helper()
+		read := w.section(fmt.Sprintf("dns-servers = %q", at))
+		if err := read.ReadZone(t.Context()); read.Modulus != modulus {
+			t.Fatalf("%v serves the modulus %d, want %d; %v", at, read.Modulus, modulus, err)
+		}
+	}
+	releaseFirst()
+	server, client := w.start(1, suffixOnly+serving(4, first)), w.start(2, pullSection+listing(1))
+	server.restartWithoutDNS()
+	client.restartWithoutDNS()
+	wantServed(4, first)
+
+	server.reload(serving(6, first))
+	wantServed(6, first)
+	client.reload(fmt.Sprintf("dns-servers = %q", first))
+	w.within(10*time.Second, "the client turns to DNS", func() bool { return client.Status().Pull.Modulus == 6 })
+
+	if err := server.ReloadPull(w.section(serving(7, second))); err == nil || !strings.Contains(err.Error(), "is in use") {
+		t.Errorf("got %v", err)
+	}
+	server.wantModulus(6)
+	wantServed(6, first)
+
+	releaseSecond()
+	server.reload(serving(7, second))
+	wantServed(7, second)
+	wantServed(0, first)
+
+	client.reload("modulus = 7\n" + listing(1))
+	client.wantModulus(7)
+	client.wantNoProblem()
+}
