@@ -18,6 +18,8 @@ const (
 	// formerPatience is the wait for the servers of a former scheme: enough to get
 	// past a dead one.
 	formerPatience = 1500 * time.Millisecond
+	// zonePatience is the wait for the first word of the zone's parameters.
+	zonePatience = time.Second
 )
 
 // Resolve implements [decent.System].
@@ -42,9 +44,11 @@ func (s *System) ask(ctx context.Context, eid wire.EID) (decent.Answer, error) {
 		return decent.Answer{}, err
 	}
 	q := s.search(ctx, eid, l)
-	// As at a start with saved parameters that the zone has since replaced.
-	if latest := s.tracker.layout.Load(); !q.found() && !latest.scheme.Equal(l.scheme) {
-		q = s.search(ctx, eid, latest)
+	if !q.found() { // at a start, the zone may be about to correct the node's parameters
+		decent.Pause(ctx, zonePatience, s.tracker.tried)
+		if latest := s.tracker.layout.Load(); !latest.scheme.Equal(l.scheme) {
+			q = s.search(ctx, eid, latest)
+		}
 	}
 	return q.answer, q.err
 }

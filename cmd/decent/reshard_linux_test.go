@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -86,15 +85,15 @@ func TestKnotsZoneChangesItsModulusAndServersWithNoFailedLookup(t *testing.T) {
 func TestANodeThatRestartsWhileDNSIsDownNeedsOnlyItsStateDirectory(t *testing.T) {
 	w := newNetwork(t)
 	w.startKnot(w.printZone(w.ownZone(2)))
-	nodes := w.startAll(3, suffixOnly+w.askingDNS(53))
+	nodes := w.startAll(4, suffixOnly+w.askingDNS(53))
 	nodes[3].await("learn the zone", knowsServers(rloc4(1), rloc4(2)))
 	check(t, nodes[3].Stop())
 	check(t, w.lan.SetConnected(w.host(53), false))
 	nodes[3].up()
 	nodes[3].awaitProblem("dns-failing", zoneName)
-	nodes[1].awaitMapped(eid4(3))
-	nodes[3].ping(eid4(1))
-	if output, code := nodes[3].decent("index", fmt.Sprint(eid4(1))); code == 0 || !strings.Contains(output, "has no modulus in [pull], and DNS does not give it") {
+	nodes[4].awaitMapped(eid4(3))
+	nodes[3].ping(eid4(4))
+	if output, code := nodes[3].decent("index", eid4(1).String()); code == 0 || !strings.Contains(output, "has no modulus in [pull], and DNS does not give it") {
 		t.Errorf("index prints %q", output)
 	}
 }
