@@ -25,8 +25,9 @@ type feed struct {
 }
 
 // feedNonce takes a stride of random length, to stay hard to guess.
+// It is above all Map-Register nonces, or a feed could swallow their Map-Notifies.
 func (q *Requester) feedNonce() uint64 {
-	return q.endpoint.subscribeNonces.advance((1+random64()%4096)*feedSpan, feedSpan)
+	return maxNonceJump | q.endpoint.subscribeNonces.advance((1+random64()%4096)*feedSpan, feedSpan)
 }
 
 // Watch has f called with each record that a server publishes.
