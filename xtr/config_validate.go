@@ -17,7 +17,6 @@ const (
 	minKeyLength = 16
 	maxKeyID     = 255
 	maxRLOCs     = 16
-	maxModulus   = 65536
 )
 
 // Validate returns an error with a line for each setting that is wrong.

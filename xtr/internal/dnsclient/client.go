@@ -8,11 +8,14 @@ import (
 	"net"
 	"net/netip"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/lisp-decent/lisp-decent/decent"
 )
 
 const (
@@ -21,14 +24,22 @@ const (
 	timeout = 1500 * time.Millisecond
 	// udpSize needs no fragments on any path.
 	udpSize = 1232
+	// maxTTL bounds what a record can claim.
+	maxTTL = 24 * time.Hour
 )
 
+var errNoSuchName = errors.New("no such name")
+
 // A Client asks DNS servers directly, so that it learns each record's TTL.
-// It implements decent.DNS.
+// It implements decent.DNS and decent.TextDNS.
 type Client struct {
 	// Servers are asked in order, starting with the last that answered. If there
 	// are none, those in /etc/resolv.conf are.
 	Servers []netip.AddrPort
+
+	// DNSSEC accepts only the answers that a server says it has validated. Of
+	// those in /etc/resolv.conf, only the ones on this host are then asked.
+	DNSSEC bool
 
 	// Dialer, if set, gives the dialer for a server.
 	Dialer func(server netip.Addr) *net.Dialer
@@ -39,18 +50,52 @@ type Client struct {
 // LookupAddrs returns the A and AAAA records of a name. It needs both answers: half
 // of a server set would send registrations and look-ups to different places.
 func (c *Client) LookupAddrs(ctx context.Context, name string) ([]netip.Addr, time.Duration, error) {
+	var found records
+	err := c.tryEach(name, func(server netip.AddrPort) (err error) {
+		found, err = c.askBoth(ctx, server, name)
+		return err
+	})
+	return found.addrs, found.ttl, err
+}
+
+// LookupTexts returns the TXT records of a name, if it has any.
+func (c *Client) LookupTexts(ctx context.Context, name string) (texts []string, ttl time.Duration, err error) {
+	ttl = maxTTL
+	err = c.tryEach(name, func(server netip.AddrPort) error {
+		reply, err := c.ask(ctx, server, name, dns.TypeTXT)
+		if errors.Is(err, errNoSuchName) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		for _, rr := range reply.Answer {
+			ttl = min(ttl, time.Duration(rr.Header().Ttl)*time.Second)
+			if text, isText := rr.(*dns.TXT); isText {
+				texts = append(texts, strings.Join(text.Txt, ""))
+			}
+		}
+		return nil
+	})
+	return texts, ttl, err
+}
+
+// tryEach asks the servers about a name until one gives an answer.
+func (c *Client) tryEach(name string, ask func(server netip.AddrPort) error) error {
 	servers, err := c.servers()
 	first := int(c.preferred.Load())
 	for i := range servers {
 		chosen := (first + i) % len(servers)
-		var found records
-		if found, err = c.askBoth(ctx, servers[chosen], name); err == nil {
+		failure := ask(servers[chosen])
+		if failure == nil {
 			c.preferred.Store(int32(chosen))
-			return found.addrs, found.ttl, nil
+			return nil
 		}
-		err = fmt.Errorf("%v: %w", servers[chosen], err)
+		// A later server's silence must not hide a sign of forgery.
+		if !errors.Is(err, decent.ErrNotValidated) {
+			err = fmt.Errorf("%v: %w", servers[chosen], failure)
+		}
 	}
-	return nil, 0, fmt.Errorf("look up %s: %w", name, err)
+	return fmt.Errorf("look up %s: %w", name, err)
 }
 
 // servers reads the host's file each time, since a laptop's changes as it moves.
@@ -71,6 +116,9 @@ func (c *Client) servers() ([]netip.AddrPort, error) {
 	if len(servers) == 0 {
 		return nil, errors.New(resolvConf + " names no server; set dns-servers")
 	}
+	if c.DNSSEC {
+		return onThisHost(servers)
+	}
 	return servers, nil
 }
 
@@ -87,7 +135,7 @@ func (c *Client) askBoth(ctx context.Context, server netip.AddrPort, name string
 		asking.Go(func() { replies[i], errs[i] = c.ask(ctx, server, name, kind) })
 	}
 	asking.Wait()
-	found := records{ttl: 24 * time.Hour}
+	found := records{ttl: maxTTL}
 	for i, reply := range replies {
 		if errs[i] != nil {
 			return records{}, errs[i]
@@ -119,15 +167,16 @@ func addressIn(rr dns.RR) (netip.Addr, bool) {
 
 func (c *Client) ask(ctx context.Context, server netip.AddrPort, name string, kind uint16) (*dns.Msg, error) {
 	query := new(dns.Msg).SetQuestion(dns.Fqdn(name), kind).SetEdns0(udpSize, false)
-	reply, err := c.exchange(ctx, "udp", server, query)
-	if reply != nil && reply.Truncated {
-		reply, err = c.exchange(ctx, "tcp", server, query)
+	query.AuthenticatedData = c.DNSSEC // asks for the verdict without the signatures (RFC 6840 §5.7)
+	reply, err := c.exchange(ctx, server, query)
+	if err == nil && c.DNSSEC {
+		err = c.checkValidated(ctx, server, query, reply)
 	}
 	switch {
 	case err != nil:
 		return nil, err
 	case reply.Rcode == dns.RcodeNameError:
-		return nil, errors.New("no such name")
+		return nil, errNoSuchName
 	case reply.Rcode != dns.RcodeSuccess:
 		return nil, errors.New("the server says " + rcodeName(reply.Rcode))
 	default:
@@ -135,7 +184,15 @@ func (c *Client) ask(ctx context.Context, server netip.AddrPort, name string, ki
 	}
 }
 
-func (c *Client) exchange(ctx context.Context, network string, server netip.AddrPort, query *dns.Msg) (*dns.Msg, error) {
+func (c *Client) exchange(ctx context.Context, server netip.AddrPort, query *dns.Msg) (*dns.Msg, error) {
+	reply, err := c.exchangeOver(ctx, "udp", server, query)
+	if reply != nil && reply.Truncated {
+		return c.exchangeOver(ctx, "tcp", server, query)
+	}
+	return reply, err
+}
+
+func (c *Client) exchangeOver(ctx context.Context, network string, server netip.AddrPort, query *dns.Msg) (*dns.Msg, error) {
 	client := dns.Client{Net: network, Timeout: timeout}
 	if c.Dialer != nil {
 		client.Dialer = c.Dialer(server.Addr())
