@@ -1,0 +1,83 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr"
+)
+
+const pushGroup = "233.252.1.1"
+
+// A pairConfig is how the two nodes of a tunnel differ from the defaults.
+type pairConfig struct {
+	program string
+	tunnel  string // lines of [tunnel]
+	// crowded puts the plot's subnet behind the far node, and lets a site register
+	// the hosts in it with the near one.
+	crowded bool
+}
+
+// openDecent starts a push network of two nodes.
+func (b *bench) openDecent(name string, c pairConfig) (*tunnel, error) {
+	return b.open(name, func(t *tunnel) error {
+		for side, host := range b.hosts {
+			eids := []wire.EID{wire.HostEID(0, t.inner(side))}
+			if side == far && c.crowded {
+				eids = append(eids, wire.PrefixEID(0, t.subnet()))
+			}
+			config := fmt.Sprintf("key = %q\nrlocs = [%q]\neids = %s\noverlay = [%q]\n[tunnel]\ndevice = %q\n%s\n[push]\ngroup = %q\nseeds = [%q]\n",
+				b.key, t.outer(side), tomlList(eids), t.overlay(), t.device(), c.tunnel, pushGroup, t.outer(near))
+			if side == near && c.crowded {
+				config += b.siteTable(t.subnet())
+			}
+			node, err := b.startNode(host, cmp.Or(c.program, b.program), config)
+			if err != nil {
+				return err
+			}
+			t.nodes, t.processes = append(t.nodes, node), append(t.processes, node.Process)
+		}
+		return b.noteHandicaps(name, t.nodes[near])
+	})
+}
+
+func tomlList(eids []wire.EID) string {
+	list := "["
+	for _, eid := range eids {
+		list += fmt.Sprintf("%q, ", eid)
+	}
+	return list + "]"
+}
+
+func (b *bench) startNode(host *lab.Host, program, config string) (*lab.Node, error) {
+	node, err := host.NewNode(program, b.dir, config)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(b.ctx, patience)
+	defer cancel()
+	return node, node.Up(ctx)
+}
+
+func (b *bench) await(node *lab.Node, what string, wanted func(xtr.Status) bool) error {
+	ctx, cancel := context.WithTimeout(b.ctx, patience)
+	defer cancel()
+	return node.Await(ctx, what, wanted)
+}
+
+// noteHandicaps prints what would make a node's figures mean something else.
+func (b *bench) noteHandicaps(name string, node *lab.Node) error {
+	status, err := node.Status(b.ctx)
+	for _, problem := range status.Problems {
+		b.note("%s reports %s: %s", name, problem.Code, problem.Message)
+	}
+	for _, device := range status.Devices {
+		if !device.Offload {
+			b.note("%s runs without offloads", name)
+		}
+	}
+	return err
+}
