@@ -113,15 +113,15 @@ func (s *Store) Len() int {
 
 // List returns up to limit mappings, sorted by EID.
 func (s *Store) List(limit int) []Mapping {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
 	var all []Mapping
+	s.mu.RLock()
 	for _, first := range s.table.All() {
 		if len(all) == limit {
 			break
 		}
 		all = append(all, first.mapping())
 	}
+	s.mu.RUnlock() // a writer that waited for the sort would hold up every look-up
 	slices.SortFunc(all, func(a, b Mapping) int { return a.Record.EID.Compare(b.Record.EID) })
 	return all
 }

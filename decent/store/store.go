@@ -56,9 +56,9 @@ type Store struct {
 }
 
 // An entry is a stored Registration. Those of one EID form a list, the one that
-// changed last first.
+// changed last first. It is 48 bytes; the allocator's next size is 64.
 type entry struct {
-	record       wire.Record
+	record       keptRecord
 	owner        unique.Handle[Owner]
 	next         *entry
 	nonce        uint64
@@ -68,7 +68,7 @@ type entry struct {
 }
 
 func (e *entry) registration() Registration {
-	return Registration{Record: e.record, Owner: e.owner.Value(), Proxy: e.proxy, Merge: e.merge, Nonce: e.nonce}
+	return Registration{Record: e.record.value(), Owner: e.owner.Value(), Proxy: e.proxy, Merge: e.merge, Nonce: e.nonce}
 }
 
 // Put adds or renews a registration, which expires after lifetime. The store
@@ -82,14 +82,17 @@ func (s *Store) Put(reg Registration, lifetime time.Duration) {
 	}
 	defer s.armTimer()
 	expires := s.queue.now() + lifetime
-	if old != nil && reg.Nonce-old.nonce < restartGap && old.proxy == reg.Proxy && old.merge == reg.Merge && old.record.Equal(reg.Record) {
+	if old != nil && reg.Nonce-old.nonce < restartGap && old.proxy == reg.Proxy && old.merge == reg.Merge && old.record.equal(reg.Record) {
 		s.mu.Lock()
 		old.nonce, old.expires = reg.Nonce, expires
 		s.mu.Unlock()
 		heap.Fix(&s.queue, int(old.position))
 		return
 	}
-	added := &entry{record: reg.Record, owner: unique.Make(reg.Owner), nonce: reg.Nonce, expires: expires, proxy: reg.Proxy, merge: reg.Merge}
+	added := &entry{record: keep(reg.Record), owner: unique.Make(reg.Owner), nonce: reg.Nonce, expires: expires, proxy: reg.Proxy, merge: reg.Merge}
+	if old != nil {
+		heap.Remove(&s.queue, int(old.position))
+	}
 	s.mu.Lock()
 	if old != nil {
 		s.unlink(old)
@@ -142,15 +145,17 @@ func (s *Store) find(eid wire.EID, owner Owner) *entry {
 }
 
 func (s *Store) remove(e *entry, expired bool) {
+	heap.Remove(&s.queue, int(e.position))
 	s.mu.Lock()
 	s.unlink(e)
 	s.mu.Unlock()
 	s.announce(Change{Registration: e.registration(), Removed: true, Expired: expired})
 }
 
+// unlink is all of a removal that look-ups must wait for.
 func (s *Store) unlink(e *entry) {
-	heap.Remove(&s.queue, int(e.position))
-	first, _ := s.table.Get(e.record.EID)
+	eid := e.record.eid()
+	first, _ := s.table.Get(eid)
 	switch {
 	case first != e:
 		for first.next != e {
@@ -158,9 +163,9 @@ func (s *Store) unlink(e *entry) {
 		}
 		first.next = e.next
 	case e.next != nil:
-		s.table.Set(e.record.EID, e.next)
+		s.table.Set(eid, e.next)
 	default:
-		s.table.Delete(e.record.EID)
+		s.table.Delete(eid)
 	}
 }
 
