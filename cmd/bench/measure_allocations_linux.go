@@ -5,8 +5,9 @@ import (
 	"time"
 )
 
-// noAllocations is the least that can be told from a node's timers and probes.
-const noAllocations = 0.001
+// noAllocations is above the jitter of a node's timers and probes, and below one
+// allocation for each batch of 64.
+const noAllocations = 0.01
 
 func measureAllocations(b *bench) ([]*table, error) {
 	if err := needIperf(); err != nil {
