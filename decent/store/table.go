@@ -85,15 +85,26 @@ func (t *Table[V]) Match(eid wire.EID) (value V, found bool) {
 
 // Covering yields the EIDs that cover eid, itself included, most specific first.
 func (t *Table[V]) Covering(eid wire.EID) iter.Seq2[wire.EID, V] {
-	if eid.Kind() == wire.KindIP {
-		return t.walk(eid, (*bart.Table[V]).Supernets)
-	}
-	return func(yield func(wire.EID, V) bool) {
+	// One small closure, so that it is inlined and the caller's loop allocates nothing.
+	return func(yield func(wire.EID, V) bool) { t.covering(eid, yield) }
+}
+
+func (t *Table[V]) covering(eid wire.EID, yield func(wire.EID, V) bool) {
+	if eid.Kind() != wire.KindIP {
 		for _, candidate := range t.wider(eid) {
 			if value, found := t.others[candidate]; found && !yield(candidate, value) {
 				return
 			}
 		}
+		return
+	}
+	trie := t.prefixes[eid.Instance()]
+	for p := eid.Prefix(); trie != nil && p.IsValid(); {
+		match, value, found := trie.LookupPrefixLPM(p)
+		if !found || !yield(wire.PrefixEID(eid.Instance(), match), value) {
+			return
+		}
+		p = netip.PrefixFrom(match.Addr(), match.Bits()-1).Masked()
 	}
 }
 
@@ -119,7 +130,7 @@ func (t *Table[V]) wider(eid wire.EID) []wire.EID {
 // is quick and in order; other kinds are found by trying each.
 func (t *Table[V]) Inside(eid wire.EID) iter.Seq2[wire.EID, V] {
 	if eid.Kind() == wire.KindIP {
-		return t.walk(eid, (*bart.Table[V]).Subnets)
+		return t.subnets(eid)
 	}
 	return func(yield func(wire.EID, V) bool) {
 		for other, value := range t.others {
@@ -130,10 +141,10 @@ func (t *Table[V]) Inside(eid wire.EID) iter.Seq2[wire.EID, V] {
 	}
 }
 
-func (t *Table[V]) walk(from wire.EID, related func(*bart.Table[V], netip.Prefix) iter.Seq2[netip.Prefix, V]) iter.Seq2[wire.EID, V] {
+func (t *Table[V]) subnets(from wire.EID) iter.Seq2[wire.EID, V] {
 	return func(yield func(wire.EID, V) bool) {
 		if trie := t.prefixes[from.Instance()]; trie != nil {
-			related(trie, from.Prefix())(func(p netip.Prefix, value V) bool {
+			trie.Subnets(from.Prefix())(func(p netip.Prefix, value V) bool {
 				return yield(wire.PrefixEID(from.Instance(), p), value)
 			})
 		}
