@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"strconv"
+	"strings"
 
 	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -45,11 +47,11 @@ func (b *bench) openDecent(name string, c pairConfig) (*tunnel, error) {
 }
 
 func tomlList(eids []wire.EID) string {
-	list := "["
+	var quoted []string
 	for _, eid := range eids {
-		list += fmt.Sprintf("%q, ", eid)
+		quoted = append(quoted, strconv.Quote(eid.String()))
 	}
-	return list + "]"
+	return "[" + strings.Join(quoted, ", ") + "]"
 }
 
 func (b *bench) startNode(host *lab.Host, program, config string) (*lab.Node, error) {

@@ -30,12 +30,16 @@ func measureLookups(b *bench) ([]*table, error) {
 	memory.want(size, atMost, 300)
 	b.takeTurns(func() {
 		// A process has one peak, so each turn needs a new one.
-		if err := c.withServer(func(node *lab.Node, _ *site) error {
+		if err := c.withServer(func(node *lab.Node, s *site) error {
 			result, err := c.askNode()
 			if err != nil {
 				return err
 			}
 			ours.add(result.perSecond/1000, nil)
+			// Renewals make the garbage that takes a heap to its lasting size.
+			if err := s.register(b.ctx, 0, manyMappings, nthMapping); err != nil {
+				return err
+			}
 			peak, err := node.PeakResident()
 			size.add(float64(peak)/manyMappings, err)
 			return nil

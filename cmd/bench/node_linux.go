@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -29,17 +30,10 @@ func newNodeCommand() *cobra.Command {
 	var file string
 	cmd := &cobra.Command{
 		Use: "up", Hidden: true, Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+		RunE: func(cmd *cobra.Command, _ []string) error {
 			config, err := xtr.LoadConfig(file)
 			if err != nil {
 				return err
-			}
-			if dir := os.Getenv(profilesVariable); dir != "" {
-				finish, startErr := startProfiles(filepath.Join(dir, fmt.Sprintf("%v-%d", config.RLOCs[0], os.Getpid())))
-				if startErr != nil {
-					return startErr
-				}
-				defer func() { err = errors.Join(err, finish()) }()
 			}
 			counter, err := net.Listen("unix", filepath.Join(config.StateDir, counterSocket))
 			if err != nil {
@@ -51,8 +45,12 @@ func newNodeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			<-cmd.Context().Done()
-			return node.Close()
+			if dir := os.Getenv(profilesVariable); dir != "" {
+				err = profileUntilDone(cmd.Context(), filepath.Join(dir, fmt.Sprintf("%v-%d", config.RLOCs[0], os.Getpid())))
+			} else {
+				<-cmd.Context().Done()
+			}
+			return errors.Join(err, node.Close())
 		},
 	}
 	cmd.Flags().StringVarP(&file, "config", "c", "", "the configuration `file`")
@@ -86,21 +84,20 @@ func readAllocations(stateDir string) (count uint64, err error) {
 	return count, err
 }
 
-func startProfiles(stem string) (finish func() error, err error) {
+func profileUntilDone(ctx context.Context, stem string) error {
 	cpu, err := os.Create(stem + ".cpu")
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if err := pprof.StartCPUProfile(cpu); err != nil {
-		return nil, errors.Join(err, cpu.Close())
-	}
-	return func() error {
-		pprof.StopCPUProfile()
-		allocs, err := os.Create(stem + ".allocs")
-		if err == nil {
-			runtime.GC() // the profile is as of the last collection
-			err = errors.Join(pprof.Lookup("allocs").WriteTo(allocs, 0), allocs.Close())
-		}
 		return errors.Join(err, cpu.Close())
-	}, nil
+	}
+	<-ctx.Done()
+	pprof.StopCPUProfile()
+	allocs, err := os.Create(stem + ".allocs")
+	if err == nil {
+		runtime.GC() // the profile is as of the last collection
+		err = errors.Join(pprof.Lookup("allocs").WriteTo(allocs, 0), allocs.Close())
+	}
+	return errors.Join(err, cpu.Close())
 }
