@@ -19,7 +19,7 @@ const maxLocators = 255
 // mapping combines the list of entries that starts at first. The one that changed
 // last wins; if it asks to be merged, it is, with all the others that ask.
 func (first *entry) mapping() Mapping {
-	m := Mapping{Record: first.record.value(), Proxy: first.proxy}
+	m := Mapping{Record: first.record(), Proxy: first.proxy}
 	if !first.merge || first.next == nil {
 		return m
 	}
@@ -30,7 +30,7 @@ func (first *entry) mapping() Mapping {
 		if !e.merge {
 			continue
 		}
-		rec := e.record.value()
+		rec := e.record()
 		m.Proxy, m.Record.TTL = m.Proxy || e.proxy, min(m.Record.TTL, rec.TTL)
 		if rec.Version != m.Record.Version { // none is right for all the owners
 			m.Record.Version = 0

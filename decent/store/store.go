@@ -55,22 +55,6 @@ type Store struct {
 	table Table[*entry]
 }
 
-// An entry is a stored Registration. Those of one EID form a list, the one that
-// changed last first. It is 48 bytes; the allocator's next size is 64.
-type entry struct {
-	record       keptRecord
-	owner        unique.Handle[Owner]
-	next         *entry
-	nonce        uint64
-	expires      time.Duration // since epoch
-	position     int32         // in the expiry queue
-	proxy, merge bool
-}
-
-func (e *entry) registration() Registration {
-	return Registration{Record: e.record.value(), Owner: e.owner.Value(), Proxy: e.proxy, Merge: e.merge, Nonce: e.nonce}
-}
-
 // Put adds or renews a registration, which expires after lifetime. The store
 // keeps the record's locators, so the caller must leave them alone.
 func (s *Store) Put(reg Registration, lifetime time.Duration) {
@@ -82,14 +66,14 @@ func (s *Store) Put(reg Registration, lifetime time.Duration) {
 	}
 	defer s.armTimer()
 	expires := s.queue.now() + lifetime
-	if old != nil && reg.Nonce-old.nonce < restartGap && old.proxy == reg.Proxy && old.merge == reg.Merge && old.record.equal(reg.Record) {
+	if old != nil && reg.Nonce-old.nonce < restartGap && old.proxy == reg.Proxy && old.merge == reg.Merge && old.has(reg.Record) {
 		s.mu.Lock()
 		old.nonce, old.expires = reg.Nonce, expires
 		s.mu.Unlock()
 		heap.Fix(&s.queue, int(old.position))
 		return
 	}
-	added := &entry{record: keep(reg.Record), owner: unique.Make(reg.Owner), nonce: reg.Nonce, expires: expires, proxy: reg.Proxy, merge: reg.Merge}
+	added := newEntry(reg, expires)
 	if old != nil {
 		heap.Remove(&s.queue, int(old.position))
 	}
@@ -154,7 +138,7 @@ func (s *Store) remove(e *entry, expired bool) {
 
 // unlink is all of a removal that look-ups must wait for.
 func (s *Store) unlink(e *entry) {
-	eid := e.record.eid()
+	eid := e.eid()
 	first, _ := s.table.Get(eid)
 	switch {
 	case first != e:

@@ -41,11 +41,13 @@ var (
 	})
 )
 
+func entryOf(rec wire.Record) *entry { return newEntry(Registration{Record: rec}, 0) }
+
 func TestAKeptRecordComesBackUnchanged(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		rec := anyRecord.Draw(t, "record")
-		if kept := keep(rec); !reflect.DeepEqual(kept.value(), rec) || kept.eid() != rec.EID || !kept.equal(rec) {
-			t.Fatalf("it came back as %+v", kept.value())
+		if kept := entryOf(rec); !reflect.DeepEqual(kept.record(), rec) || kept.eid() != rec.EID || !kept.has(rec) {
+			t.Fatalf("it came back as %+v", kept.record())
 		}
 	})
 }
@@ -55,7 +57,7 @@ func TestKeptRecordsDifferWhenTheirEncodingsDo(t *testing.T) {
 		rec, donor := anyRecord.Draw(t, "record"), anyRecord.Draw(t, "donor")
 		other, field := rec, rapid.IntRange(0, reflect.TypeFor[wire.Record]().NumField()-1).Draw(t, "field")
 		reflect.ValueOf(&other).Elem().Field(field).Set(reflect.ValueOf(donor).Field(field))
-		if got := keep(rec).equal(other); got != rec.Equal(other) {
+		if got := entryOf(rec).has(other); got != rec.Equal(other) {
 			t.Fatalf("equal is %v for %+v", got, other)
 		}
 	})
@@ -63,12 +65,12 @@ func TestKeptRecordsDifferWhenTheirEncodingsDo(t *testing.T) {
 
 func TestPackingKnowsEveryField(t *testing.T) {
 	if record, locator := reflect.TypeFor[wire.Record]().NumField(), reflect.TypeFor[wire.Locator]().NumField(); record != 6 || locator != 8 {
-		t.Errorf("a record has %d fields and a locator %d; teach appendPacked and value the new ones", record, locator)
+		t.Errorf("a record has %d fields and a locator %d; teach pack and unpack the new ones", record, locator)
 	}
 }
 
 // The collector lets the heap double, so this is half of what a process needs.
-func TestAHostMappingTakesUnder135BytesOfHeap(t *testing.T) {
+func TestAHostMappingTakesUnder115BytesOfHeap(t *testing.T) {
 	const count = 50_000
 	liveBytes := func() int {
 		var stats runtime.MemStats
@@ -81,7 +83,7 @@ func TestAHostMappingTakesUnder135BytesOfHeap(t *testing.T) {
 		reg.Record.EID = wire.HostEID(0, netip.AddrFrom4([4]byte{10, byte(n >> 12), byte(n >> 4), byte(n << 4)}))
 		s.Put(reg, time.Hour)
 	}
-	if each := (liveBytes() - before) / s.Len(); each >= 135 || s.Len() != count {
+	if each := (liveBytes() - before) / s.Len(); each >= 115 || s.Len() != count {
 		t.Errorf("%d mappings take %d bytes each", s.Len(), each)
 	}
 }
