@@ -18,9 +18,7 @@ const pushGroup = "233.252.1.1"
 type pairConfig struct {
 	program string
 	tunnel  string // lines of [tunnel]
-	// crowded puts the plot's subnet behind the far node, and lets a site register
-	// the hosts in it with the near one.
-	crowded bool
+	subnets int    // how many lie behind the far node
 }
 
 // openDecent starts a push network of two nodes.
@@ -28,14 +26,11 @@ func (b *bench) openDecent(name string, c pairConfig) (*tunnel, error) {
 	return b.open(name, func(t *tunnel) error {
 		for side, host := range b.hosts {
 			eids := []wire.EID{wire.HostEID(0, t.inner(side))}
-			if side == far && c.crowded {
-				eids = append(eids, wire.PrefixEID(0, t.subnet()))
+			for n := 0; side == far && n < c.subnets; n++ {
+				eids = append(eids, t.nthSubnet(n))
 			}
 			config := fmt.Sprintf("key = %q\nrlocs = [%q]\neids = %s\noverlay = [%q]\n[tunnel]\ndevice = %q\n%s\n[push]\ngroup = %q\nseeds = [%q]\n",
 				b.key, t.outer(side), tomlList(eids), t.overlay(), t.device(), c.tunnel, pushGroup, t.outer(near))
-			if side == near && c.crowded {
-				config += b.siteTable(t.subnet())
-			}
 			node, err := b.startNode(host, cmp.Or(c.program, b.program), config)
 			if err != nil {
 				return err

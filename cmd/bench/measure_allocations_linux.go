@@ -18,6 +18,10 @@ func measureAllocations(b *bench) ([]*table, error) {
 		return nil, err
 	}
 	defer t.stop()
+	// The first load also starts threads, grows buffers and finds the path's MTU.
+	if _, err := b.drive(t, oneStream); err != nil {
+		return nil, err
+	}
 	// What a node allocates whatever the load is taken off.
 	background, err := t.workDuring(func() error { return b.trickle(t) })
 	if err != nil {

@@ -14,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
-	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
@@ -30,7 +29,7 @@ func measureMapCache(b *bench) ([]*table, error) {
 	if err := needIperf(); err != nil {
 		return nil, err
 	}
-	crowded, err := b.openDecent("100,000 entries", pairConfig{crowded: true})
+	crowded, err := b.openDecent("100,000 entries", pairConfig{subnets: cacheEntries})
 	if err != nil {
 		return nil, err
 	}
@@ -49,15 +48,9 @@ func measureMapCache(b *bench) ([]*table, error) {
 	return []*table{t}, b.checkCache(crowded)
 }
 
-// fillCache gives each of many hosts behind the far node its own mapping, and
-// has the near node deliver a packet to each.
+// fillCache has the near node deliver a packet to each subnet behind the far one.
 func (b *bench) fillCache(t *tunnel) error {
-	s, err := b.newSite(b.hosts[far], t.outer(near))
-	if err != nil {
-		return err
-	}
-	defer s.conn.Close()
-	if err := s.register(b.ctx, 0, cacheEntries, func(n int) wire.Record { return hostRecord(t.crowd(n), t.outer(far), aDay) }); err != nil {
+	if err := b.await(t.nodes[near], "learn every subnet", func(s xtr.Status) bool { return s.MappingCount > cacheEntries }); err != nil {
 		return err
 	}
 	var sender, receiver *net.UDPConn
@@ -70,18 +63,15 @@ func (b *bench) fillCache(t *tunnel) error {
 	}
 	defer sender.Close()
 	const loopback = 1
-	subnet := &net.IPNet{IP: t.subnet().Addr().AsSlice(), Mask: net.CIDRMask(t.subnet().Bits(), 32)}
+	subnet := &net.IPNet{IP: t.behind().Addr().AsSlice(), Mask: net.CIDRMask(t.behind().Bits(), 32)}
 	ownAll := &netlink.Route{LinkIndex: loopback, Dst: subnet, Type: unix.RTN_LOCAL, Table: unix.RT_TABLE_LOCAL, Scope: netlink.SCOPE_HOST}
 	if err := b.hosts[far].Netlink.RouteAdd(ownAll); err != nil {
 		return err
 	}
-	return b.visitCrowd(t, sender, receiver)
+	return b.visitSubnets(t, sender, receiver)
 }
 
-// crowd numbers the hosts in the subnet.
-func (p plot) crowd(n int) netip.Addr { return nthAddress(p.subnet(), n+1) }
-
-func (b *bench) visitCrowd(t *tunnel, sender, receiver *net.UDPConn) error {
+func (b *bench) visitSubnets(t *tunnel, sender, receiver *net.UDPConn) error {
 	reached := make([]atomic.Bool, cacheEntries)
 	go func() {
 		var payload [4]byte
@@ -100,7 +90,7 @@ func (b *bench) visitCrowd(t *tunnel, sender, receiver *net.UDPConn) error {
 				continue
 			}
 			complete = false
-			_, err := sender.WriteToUDPAddrPort(binary.BigEndian.AppendUint32(nil, uint32(n)), netip.AddrPortFrom(t.crowd(n), visitPort))
+			_, err := sender.WriteToUDPAddrPort(binary.BigEndian.AppendUint32(nil, uint32(n)), netip.AddrPortFrom(t.nthSubnet(n).Prefix().Addr(), visitPort))
 			if err := errors.Join(err, pace.Wait(b.ctx)); err != nil {
 				return err
 			}
@@ -110,10 +100,10 @@ func (b *bench) visitCrowd(t *tunnel, sender, receiver *net.UDPConn) error {
 		}
 		time.Sleep(200 * time.Millisecond) // for those under way
 	}
-	return fmt.Errorf("packets did not reach all %d hosts", cacheEntries)
+	return fmt.Errorf("packets did not reach all %d subnets", cacheEntries)
 }
 
-// checkCache makes sure that the hosts had an entry each, to the end. A node lists
+// checkCache makes sure that the subnets had an entry each, to the end. A node lists
 // only its first entries, but those are the oldest.
 func (b *bench) checkCache(t *tunnel) error {
 	status, err := t.nodes[near].Status(b.ctx)
@@ -122,8 +112,8 @@ func (b *bench) checkCache(t *tunnel) error {
 	}
 	const sample = 500
 	for n := range sample {
-		if !slices.ContainsFunc(status.Devices[0].MapCache, func(e xtr.CacheEntry) bool { return e.EID == wire.HostEID(0, t.crowd(n)) }) {
-			return fmt.Errorf("the map-cache has no entry for %v alone, so it was not as full as the table says", t.crowd(n))
+		if !slices.ContainsFunc(status.Devices[0].MapCache, func(e xtr.CacheEntry) bool { return e.EID == t.nthSubnet(n) }) {
+			return fmt.Errorf("the map-cache has no entry for %v alone, so it was not as full as the table says", t.nthSubnet(n))
 		}
 	}
 	return nil

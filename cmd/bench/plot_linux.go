@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+
+	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
 // The two hosts. Load goes from the near one to the far one.
@@ -29,14 +31,18 @@ func (p plot) outer(side int) netip.Addr {
 }
 
 func (p plot) inner(side int) netip.Addr {
-	return netip.AddrFrom4([4]byte{10, byte(p) * 4, 0, byte(side + 1)})
+	return netip.AddrFrom4([4]byte{10, byte(p) * 8, 0, byte(side + 1)})
 }
 
-func (p plot) overlay() netip.Prefix { return netip.PrefixFrom(p.inner(near), 14).Masked() }
+func (p plot) overlay() netip.Prefix { return netip.PrefixFrom(p.inner(near), 13).Masked() }
 
-// subnet is the upper half of the overlay.
-func (p plot) subnet() netip.Prefix {
-	return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(p)*4 + 2, 0, 0}), 15)
+// behind is the upper half of the overlay, for subnets behind the far node.
+func (p plot) behind() netip.Prefix {
+	return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(p)*8 + 4, 0, 0}), 14)
+}
+
+func (p plot) nthSubnet(n int) wire.EID {
+	return wire.PrefixEID(0, netip.PrefixFrom(nthAddress(p.behind(), 2*n), 31))
 }
 
 func (p plot) device() string { return fmt.Sprintf("tunnel%d", p) }
