@@ -377,7 +377,9 @@ func (l *link) timedOut() {
 		}
 	}
 	if unheard {
-		l.turn++
+		if !l.twinned { // a refusal shows that the way works
+			l.turn++
+		}
 		if l.timeouts++; l.silentSince.IsZero() {
 			l.silentSince = time.Now().Add(-wait)
 		}

@@ -69,12 +69,14 @@ func TestReplayingOrAlteringAnyControlPacketChangesNothing(t *testing.T) {
 			nodes[5].stop()
 			nodes[5].config.RLOCs = []netip.Addr{rloc(50)}
 			nodes[5].restart()
-			nodes[1].crash()
+		})
+		nodes[1].crash() // what is sent to it meanwhile never arrives, so it would be late, and no replay
+		delete(nodes, 6)
+		past = append(past, w.record(func() {
 			nodes[1].restart()
 			time.Sleep(warmUp)
-		})
-		delete(nodes, 6)
-		past = append(past, w.record(func() { nodes[3].wantFinds(1, 2, 4) })...)
+			nodes[3].wantFinds(1, 2, 4)
+		})...)
 		infoStamps, domain := map[uint64]bool{}, trust.NewDomain(trust.NewKey(networkKey), nil)
 		for _, p := range past {
 			if _, isInfo := controlMessage(p).(*wire.Info); isInfo {

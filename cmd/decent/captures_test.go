@@ -118,6 +118,12 @@ func isLCAF(l wire.Locator) bool {
 	return !plain
 }
 
+// isKnownMalformed reports whether tshark and the captures' notes find a message so too.
+func isKnownMalformed(capture string, d datagram) bool {
+	const infoReply = 0x78 // lispers.net states too short a length for its LCAF
+	return capture == "tcpdump/lisp_eid_notify.pcap" && d.frame == 3 || capture == "lispers.net/nat.pcap" && d.control()[0] == infoReply
+}
+
 func TestCapturedMessagesDecodeAsTsharkHasThem(t *testing.T) {
 	eachCapture(t, func(t *testing.T, name, path string) {
 		t.Parallel()
@@ -130,7 +136,7 @@ func TestCapturedMessagesDecodeAsTsharkHasThem(t *testing.T) {
 				if check(t, err); header.HasInstance && d.to.Port() == wire.DataPort {
 					ours[d.frame] = map[string]string{"lisp-data.iid": fmt.Sprint(header.Instance)}
 				}
-			} else if m, err := wire.Decode(d.control()); (err != nil) != (name == "tcpdump/lisp_eid_notify.pcap" && d.frame == 3) {
+			} else if m, err := wire.Decode(d.control()); (err != nil) != isKnownMalformed(name, d) {
 				t.Errorf("frame %d: got %v", d.frame, err)
 			} else if d.from.Port() != wire.ControlPort || !d.isData() {
 				ours[d.frame] = fieldsOf(m)

@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -262,14 +263,16 @@ func TestReplayingOrAlteringCapturedPacketsDeliversNothing(t *testing.T) {
 	}
 	var captured []datagram
 	for _, frame := range tap.frames() {
-		if d, ok := parseDatagram(frame); ok && d.to.Addr() == rloc4(1) {
+		if d, ok := parseDatagram(frame); ok && (d.to.Addr() == rloc4(1) || d.to.Addr() == rloc6(1)) {
 			captured = append(captured, d)
 		}
 	}
-	replayer := listenUDP(t, sender.Host, rloc4(2), 0) // from the right address
+	// From the right address, of whichever family the flow took.
+	replayers := map[netip.Addr]*net.UDPConn{rloc4(1): listenUDP(t, sender.Host, rloc4(2), 0), rloc6(1): listenUDP(t, sender.Host, rloc6(2), 0)}
 	replay := func() {
 		inside, before := sniffTunnel(t, target.Host, "lisp0"), must(target.Status(t.Context()))
 		for _, d := range captured {
+			replayer := replayers[d.to.Addr()]
 			must(replayer.WriteToUDPAddrPort(d.payload, d.to))
 			for i := 0; i < len(d.payload); i += 1 + len(d.payload)/100 {
 				altered := bytes.Clone(d.payload)

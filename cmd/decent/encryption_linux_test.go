@@ -187,6 +187,7 @@ func TestCleartextIsRefusedUnlessTheConfigurationAllowsIt(t *testing.T) {
 		t.Errorf("delivered: %v", got)
 	}
 	outside := sniff(t, strict.Host, "eth0")
+	listenUDP(t, plain.Host, eid4(2), 9) // or its host would quote the packet back, in clear
 	must(listenUDP(t, strict.Host, eid4(1), 0).WriteToUDPAddrPort([]byte(marker), netip.AddrPortFrom(eid4(2), 9)))
 	strict.await("get keys", func(s xtr.Status) bool { return len(s.Sessions) == 2 })
 	plain.Kill()

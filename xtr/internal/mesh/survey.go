@@ -1,8 +1,6 @@
 package mesh
 
 import (
-	"crypto/rand"
-	"encoding/binary"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -10,6 +8,7 @@ import (
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
 
 // This file finds out how a node looks from outside, with the Info-Request of
@@ -49,9 +48,7 @@ type view struct {
 }
 
 func (v *view) restart(now time.Time) {
-	var nonce [8]byte
-	rand.Read(nonce[:])
-	v.asking, v.began, v.nextAsk, v.nonce = true, now, now, binary.BigEndian.Uint64(nonce[:])
+	v.asking, v.began, v.nextAsk, v.nonce = true, now, now, session.NewNonce()
 	v.rounds, v.answered, v.unknocked = 0, 0, 0
 }
 

@@ -20,8 +20,8 @@ import (
 // a new public key in a Security Key LCAF, and each under a seal. A session's index at
 // a node is the first four bytes of that node's public key, less their first four bits.
 //
-// A request whose source EID is the name "keep" and an index offers to stay with that
-// session. If the other node still has it, its reply has no key.
+// A request whose source EID is the name "keep" and an index, in instance-ID 0xffffff,
+// offers to stay with that session. If the other node still has it, its reply has no key.
 
 const (
 	maxExchanges = 4096
@@ -46,7 +46,18 @@ type exchange struct {
 // indexOf starts with zeros, so that no decoder takes an IV for an IP header.
 func indexOf(public []byte) uint32 { return binary.BigEndian.Uint32(public) & (1<<28 - 1) }
 
-func keepName(index uint32) wire.Name { return wire.Name(fmt.Sprintf("keep %08x", index)) }
+// NewNonce returns one for a control message that may go from the data port. A decoder
+// that takes such a message for data finds zeros where the inner IP version would be.
+func NewNonce() uint64 {
+	var nonce [8]byte
+	rand.Read(nonce[:])
+	nonce[4] &= 0x0f
+	return binary.BigEndian.Uint64(nonce[:])
+}
+
+func keepName(index uint32) wire.Address {
+	return wire.NameEID(wire.ControlInstance, fmt.Sprintf("keep %08x", index)).Address()
+}
 
 func (t *Table) newKey() *ecdh.PrivateKey {
 	for {
@@ -62,9 +73,7 @@ func (t *Table) begin(c *Channel) bool {
 	if c.exchange != nil || t.closed || len(t.exchanges) >= maxExchanges {
 		return c.exchange != nil
 	}
-	var nonce [8]byte
-	rand.Read(nonce[:])
-	x := &exchange{channel: c, nonce: binary.BigEndian.Uint64(nonce[:]), private: t.newKey()}
+	x := &exchange{channel: c, nonce: NewNonce(), private: t.newKey()}
 	if c.latest != nil && !t.isOld(c.latest) {
 		x.keep = c.latest
 	}
@@ -191,7 +200,7 @@ func (t *Table) respond(a decent.Arrival, m *wire.MapRequest) bool {
 		known, p.lastHeard = p.sessions, time.Now()
 	}
 	var first wire.Address = wire.IP{Addr: a.Local}
-	if i := slices.IndexFunc(known, func(s *Session) bool { return m.SourceEID == wire.Address(keepName(s.local)) }); i >= 0 && !t.isOld(known[i]) {
+	if i := slices.IndexFunc(known, func(s *Session) bool { return m.SourceEID == keepName(s.local) }); i >= 0 && !t.isOld(known[i]) {
 		t.adopt(known[i])
 	} else {
 		s := t.sessionFor(a, m, known)
