@@ -5,155 +5,206 @@ package state
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"maps"
 	"os"
-	"path/filepath"
 	"sync"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 )
 
-const (
-	fileName = "state.db"
-	// formatVersion rises only with a change that an older node would misread.
-	formatVersion             = "1"
-	formatSection, versionKey = "format", "version"
-	// lockWait gives a node that is stopping time to let go.
-	lockWait = time.Second
-)
+// retryInterval is how often a write that failed is tried again.
+const retryInterval = 2 * time.Second
 
 // A File implements decent.Storage.
 type File struct {
-	db   *bolt.DB
+	dir  directory
 	wake chan struct{}
 	done chan struct{}
 
-	writing sync.Mutex // keeps batches in order
+	writing sync.Mutex  // keeps batches in order, and guards these
+	db      *bolt.DB    // nil if the file could not be opened again
+	written os.FileInfo // the file as this process left it
 
 	mu      sync.Mutex
-	unsaved map[entry][]byte
+	current values
+	unsaved values
+	closed  bool
 	err     error // of the last write
 }
 
-type entry struct{ section, key string }
-
-// Open opens the state in a directory, and makes both if they are missing.
-func Open(dir string) (*File, error) {
-	path := filepath.Join(dir, fileName)
-	err := os.MkdirAll(dir, 0o700)
-	f := &File{wake: make(chan struct{}, 1), done: make(chan struct{}), unsaved: map[entry][]byte{}}
-	if err == nil {
-		f.db, err = bolt.Open(path, 0o600, &bolt.Options{Timeout: lockWait})
+// Open opens the state in a directory, and makes both if they are missing. A damaged
+// file is set aside, and replaced with what could be read of it.
+func Open(path string) (*File, error) {
+	dir, err := openDirectory(path)
+	if err != nil {
+		return nil, explain(path, err)
 	}
-	switch {
-	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, fmt.Errorf("another node is running with the state-dir %s; stop it, or give this one its own", dir)
-	case errors.Is(err, os.ErrPermission):
-		return nil, fmt.Errorf("this user may not write the state-dir %s; run with sudo, or set state-dir to a folder of your own", dir)
-	case err != nil:
-		return nil, fmt.Errorf("open %s: %w", path, err)
+	f := &File{dir: dir, wake: make(chan struct{}, 1), done: make(chan struct{}), unsaved: values{}}
+	if f.current, err = f.attach(); err != nil {
+		_ = dir.Close() // it only held the lock
+		return nil, explain(path, err)
 	}
-	if version, found := f.Load(formatSection)[versionKey]; found && string(version) != formatVersion {
-		_ = f.db.Close() // nothing was written
-		return nil, fmt.Errorf("%s has format %q, and this release reads %q; run the release that wrote it", path, version, formatVersion)
-	}
-	f.Put(formatSection, versionKey, []byte(formatVersion))
-	go func() {
-		defer close(f.done)
-		for range f.wake {
-			_ = f.Sync() // Err reports it, and the next write tries again
-		}
-	}()
+	go f.keepSaving()
 	return f, nil
+}
+
+// attach opens the file, and returns what it holds.
+func (f *File) attach() (values, error) {
+	saved, err := f.dir.prepare()
+	if err == nil {
+		f.db, err = bolt.Open(f.dir.path(fileName), 0o600, boltOptions)
+	}
+	f.noteWritten()
+	return saved, err
+}
+
+func (f *File) noteWritten() {
+	f.written, _ = os.Stat(f.dir.path(fileName)) // without it, the next write checks the file
+}
+
+func (f *File) keepSaving() {
+	defer close(f.done)
+	var retry <-chan time.Time
+	for {
+		select {
+		case _, open := <-f.wake:
+			if !open {
+				return
+			}
+		case <-retry:
+		}
+		if retry = nil; f.Sync() != nil { // Err reports it
+			retry = time.After(retryInterval)
+		}
+	}
 }
 
 // Load returns everything in a section.
 func (f *File) Load(section string) map[string][]byte {
-	_ = f.Sync() // if that fails, the file is still the best there is
-	values := map[string][]byte{}
-	_ = f.db.View(func(tx *bolt.Tx) error { // fails only once closed
-		bucket := tx.Bucket([]byte(section))
-		if bucket == nil {
-			return nil
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	found := map[string][]byte{}
+	for e, value := range f.current {
+		if e.section == section {
+			found[e.key] = bytes.Clone(value)
 		}
-		return bucket.ForEach(func(key, value []byte) error {
-			values[string(key)] = bytes.Clone(value)
-			return nil
-		})
-	})
-	return values
+	}
+	return found
 }
 
-// Put sets a value, or deletes it if it is nil. It is written at once, but in the
-// background, together with whatever else comes while the disk is busy.
+// Put sets a value, or deletes it if it is nil. A change is written at once, but in
+// the background, together with whatever else comes while the disk is busy.
 func (f *File) Put(section, key string, value []byte) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.unsaved == nil {
-		return // closed
+	e := entry{section, key}
+	if f.closed || same(f.current[e], value) {
+		return
 	}
-	f.unsaved[entry{section, key}] = bytes.Clone(value)
+	value = bytes.Clone(value)
+	if f.unsaved[e], f.current[e] = value, value; value == nil {
+		delete(f.current, e)
+	}
 	select {
 	case f.wake <- struct{}{}:
 	default:
 	}
 }
 
+func same(a, b []byte) bool { return (a == nil) == (b == nil) && bytes.Equal(a, b) }
+
 // Sync writes all that was put.
 func (f *File) Sync() error {
 	f.writing.Lock()
 	defer f.writing.Unlock()
 	f.mu.Lock()
-	batch := maps.Clone(f.unsaved)
-	clear(f.unsaved)
+	batch := f.unsaved
+	f.unsaved = values{}
 	f.mu.Unlock()
 	if len(batch) == 0 {
 		return nil
 	}
-	err := f.db.Update(func(tx *bolt.Tx) error { return write(tx, batch) })
+	err := explain(f.dir.Name(), f.save(batch))
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.err = err; err != nil && f.unsaved != nil {
+	if f.err = err; err != nil {
 		maps.Copy(batch, f.unsaved)
 		f.unsaved = batch
 	}
 	return err
 }
 
-func write(tx *bolt.Tx, batch map[entry][]byte) error {
-	for e, value := range batch {
-		bucket, err := tx.CreateBucketIfNotExists([]byte(e.section))
-		switch {
-		case err != nil:
-		case value == nil:
-			err = bucket.Delete([]byte(e.key))
-		default:
-			err = bucket.Put([]byte(e.key), value)
-		}
-		if err != nil {
+func (f *File) save(batch values) error {
+	if !f.untouched() {
+		if err := f.reattach(batch); err != nil {
 			return err
+		}
+	}
+	defer f.noteWritten()
+	return f.db.Update(func(tx *bolt.Tx) error { return write(tx, batch) })
+}
+
+// untouched reports whether no other program has removed, replaced or written the file.
+func (f *File) untouched() bool {
+	now, err := os.Stat(f.dir.path(fileName))
+	return err == nil && f.db != nil && os.SameFile(now, f.written) && now.Size() == f.written.Size() && now.ModTime().Equal(f.written.ModTime())
+}
+
+// reattach checks the file as a start does, and adds to the batch all in which it is out of date.
+func (f *File) reattach(batch values) error {
+	_ = f.detach() // all that it held is in memory
+	saved, err := f.attach()
+	if err != nil {
+		return err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, side := range []values{saved, f.current} {
+		for e := range side {
+			if !same(saved[e], f.current[e]) {
+				batch[e] = f.current[e]
+			}
 		}
 	}
 	return nil
 }
 
-// Err returns why the last write failed, or nil.
+func (f *File) detach() (err error) {
+	if f.db != nil {
+		err, f.db = f.db.Close(), nil
+	}
+	return err
+}
+
+// Err returns why the last write failed, and what to do about it, or nil.
 func (f *File) Err() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.err
 }
 
+// Damaged returns the path to which a damaged file was last moved, or "". It does so
+// across restarts, until someone takes such files out of the directory.
+func (f *File) Damaged() string {
+	if last := f.dir.lastDamaged(); last > 0 {
+		return f.dir.damagedPath(last)
+	}
+	return ""
+}
+
 // Close writes what is left, and releases the file.
 func (f *File) Close() error {
-	err := f.Sync()
 	f.mu.Lock()
-	f.unsaved = nil
+	f.closed = true
 	close(f.wake)
 	f.mu.Unlock()
 	<-f.done
-	return errors.Join(err, f.db.Close())
+	err := f.Sync()
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	clear(f.unsaved) // or a late Sync would open the file again
+	return errors.Join(err, f.detach(), f.dir.Close())
 }
