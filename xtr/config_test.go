@@ -60,6 +60,17 @@ func TestABadConfigurationNamesTheLineTheKeyAndTheFix(t *testing.T) {
 		keyLine + "overlay = \"[7]10.0.0.0/8\"\n[proxy]\nserve-petr = \"0.0.0.0/0\"": ":4: proxy.serve-petr: the node has no device in instance-ID 0",
 		keyLine + pushSection + "[ddt]\nroots = \"192.0.2.9\"":                       ":4: ddt.resolve: it is missing",
 		"[ddt]\n[[ddt.delegation]]\nprefix = \"10.0.0.0/8\"\nkeys = \"abc\"":         ":4: ddt.delegation.keys: this is not a public key",
+		keyLine + "name = \"Z\xfcrich\"":                                             ":2: this line is not UTF-8 text",
+		"\ufeff" + keyLine + "name = \"Z\xfcrich\"":                                  ":2: this line is not UTF-8 text",
+		keyLine + "name =\u00a0\"a\"":                                                ":2: this line has a special space, U+00A0",
+		keyLine + "name\u00a0= \"a\"":                                                ":2: this line has a special space, U+00A0",
+		keyLine + "\ufeffname = \"a\"":                                               ":2: this line has an invisible character, U+FEFF",
+		keyLine + "name = “a”":                                                       ":2: this line has the curly quote “",
+		"key = \"" + networkKey + "\u200b\"":                                         ":1: key: it starts or ends with an invisible character",
+		keyLine + `state-dir = "a\new"`:                                              ":2: state-dir: it has a tab, a line break or another control character",
+		keyLine + `rlocs = "192.0.2.1, 192.0.2.2"`:                                   `:2: rlocs: this is one text with several values in it; write ["192.0.2.1", "192.0.2.2"]`,
+		keyLine + `rlocs = "192.0.2.010"`:                                            `:2: rlocs: "192.0.2.010" has leading zeros`,
+		pull + `dns-refresh = "1 5s"`:                                                `:5: pull.dns-refresh: "1 5s" is not a time`,
 		keyLine + "[provider]":                                                       ":2: provider.map-servers: it is missing",
 		keyLine + sites + "[[site]]\nname = \"old\"":                                 `:13: site.name: another site is named "old"`,
 		keyLine + sites + "[[site]]\nname = \"new\"":                                 ":12: site.key: write the key",
@@ -99,32 +110,85 @@ func TestThePrintedSettingsReadBackAndHideEverySecret(t *testing.T) {
 	}
 }
 
+// asSaved returns a text in each way that an editor may save it.
+func asSaved(text string) map[string]string {
+	crlf := strings.ReplaceAll(text, "\n", "\r\n")
+	saved := map[string]string{
+		"plain": text, "byte-order mark": "\ufeff" + text, "two marks": "\ufeff\ufeff" + text, "CRLF": crlf,
+		"CR": strings.ReplaceAll(text, "\n", "\r"), "no last newline": strings.TrimSpace(text),
+		"stray spaces": " \t" + strings.ReplaceAll(text, "\n", " \t\n\n  "),
+	}
+	for name, order := range map[string]unicode.Endianness{"UTF-16LE": unicode.LittleEndian, "UTF-16BE": unicode.BigEndian} {
+		saved[name], _ = unicode.UTF16(order, unicode.UseBOM).NewEncoder().String(crlf)
+		saved[name+" without a mark"] = saved[name][2:]
+	}
+	return saved
+}
+
 func TestAConfigurationMeansTheSameHoweverItWasSaved(t *testing.T) {
-	want, _ := loadConfig(fullConfig)
-	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(fullConfig)
-	for name, text := range map[string]string{
-		"byte-order mark": "\ufeff" + fullConfig,
-		"UTF-16":          utf16,
-		"CRLF":            strings.ReplaceAll(fullConfig, "\n", "\r\n"),
-		"by hand": strings.NewReplacer("2001:db8::a", "2001:DB8:0::A", suffix, " Map-Server.Example.ORG.",
-			`["192.0.2.1:53"]`, `" 192.0.2.1 "`, "10.77.0.1/32", "10.77.0.1").Replace(fullConfig),
-	} {
-		if got, err := loadConfig(text); err != nil || got.String() != want.String() {
+	clean := strings.Replace(fullConfig, `"a"`, `"zürich 🏔"`, 1)
+	want, _ := loadConfig(clean)
+	for name, text := range asSaved(clean) {
+		if got, err := loadConfig(text); err != nil || got.String() != want.String() || !got.Key.Equal(trust.NewKey(networkKey)) {
 			t.Errorf("%s: %v\n%s", name, err, got)
 		}
 	}
 }
 
-func TestPathsStartFromTheFileAndAKeyFileMayEndInANewline(t *testing.T) {
-	dir := t.TempDir()
-	for name, text := range map[string]string{"decent.toml": "key-file = \"key\"\nstate-dir = \"state\"", "key": networkKey + "\r\n"} {
-		if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600); err != nil {
-			t.Fatal(err)
+func TestAValueMeansTheSameHoweverItWasTyped(t *testing.T) {
+	const pull, push = pullSection, pushSection
+	for typed, clean := range map[string]string{
+		`name = " a "`:                                               `name = "a"`,
+		`rlocs = "2001:DB8:0::A"`:                                    `rlocs = ["2001:db8::a"]`,
+		`rlocs = "[2001:db8::a]"`:                                    `rlocs = ["2001:db8::a"]`,
+		`rlocs = "\u00a0192.0.2.1\u200b"`:                            `rlocs = ["192.0.2.1"]`,
+		`overlay = " [ 7 ] FD00:77:: / 48 "`:                         `overlay = ["[7]fd00:77::/48"]`,
+		`lookups-from = "2001:DB8::/32 "`:                            `lookups-from = ["2001:db8::/32"]`,
+		`eids = "02:00:00:00:00:0A"`:                                 `eids = ["0200-0000-000a/48"]`,
+		`eids = "LCAF:4003000006000004000000FF/0"`:                   `eids = ["lcaf:4003000006000004000000ff/0"]`,
+		"overlay = \"10.0.0.0/8\"\neids = \"10.0.0.1\"":              "overlay = [\"10.0.0.0/8\"]\neids = [\"10.0.0.1/32\"]",
+		"[tunnel]\nencryption = \" Off\"":                            "[tunnel]\nencryption = \"off\"",
+		"[pull]\nmodulus = 4\nsuffix = \" Map-Server.Example.ORG.\"": pull,
+		pull + `dns-servers = " 192.0.2.1 "`:                         pull + `dns-servers = ["192.0.2.1:53"]`,
+		pull + `dns-servers = "[2001:DB8::1]"`:                       pull + `dns-servers = ["[2001:db8::1]:53"]`,
+		pull + `dns-refresh = "1 M 30 s"`:                            pull + `dns-refresh = "90s"`,
+		pull + `hash = "Lispers.NET "`:                               pull + `hash = "lispers.net"`,
+		pull + `servers = " 192.0.2.1\t2001:DB8::A"`:                 pull + `servers = ["192.0.2.1 2001:db8::a"]`,
+		pull + `lookup-lengths = { " FD00::/16" = 64 }`:              pull + `lookup-lengths = { "fd00::/16" = 64 }`,
+		push + `seeds = "Seed.Example.ORG. "`:                        push + `seeds = ["seed.example.org"]`,
+		"[push]\ngroup = \"FF3E::8000:A\"":                           "[push]\ngroup = \"ff3e::8000:a\"",
+	} {
+		want, cleanErr := loadConfig(keyLine + clean)
+		if got, err := loadConfig(keyLine + typed); err != nil || cleanErr != nil || got.String() != want.String() {
+			t.Errorf("%s: %v, %v\n%s", typed, err, cleanErr, got)
 		}
 	}
-	config, err := xtr.LoadConfig(filepath.Join(dir, "decent.toml"))
-	if err != nil || !config.Key.Equal(trust.NewKey(networkKey)) || config.StateDir != filepath.Join(dir, "state") {
-		t.Errorf("%v\n%s", err, config)
+}
+
+func TestPathsStartFromTheFileAndAKeyFileMayBeSavedInAnyWay(t *testing.T) {
+	dir := t.TempDir()
+	load := func(key string) (xtr.Config, error) {
+		for name, text := range map[string]string{"decent.toml": "key-file = \"key\"\nstate-dir = \"state\"", "key": key} {
+			if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600); err != nil {
+				t.Fatal(err)
+			}
+		}
+		return xtr.LoadConfig(filepath.Join(dir, "decent.toml"))
+	}
+	saved := asSaved(networkKey + "\n")
+	for name, key := range saved {
+		if config, err := load(key); err != nil || !config.Key.Equal(trust.NewKey(networkKey)) || config.StateDir != filepath.Join(dir, "state") {
+			t.Errorf("%s: %v\n%s", name, err, config)
+		}
+	}
+	for key, want := range map[string]string{
+		saved["UTF-16LE"][:39]:         "line 1 is not UTF-8 text",
+		"\ufeff" + networkKey + "\xe9": "line 1 is not UTF-8 text",
+		networkKey + "\r" + networkKey: "alone on one line",
+	} {
+		if _, err := load(key); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q", key, err, want)
+		}
 	}
 }
 

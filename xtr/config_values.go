@@ -13,10 +13,23 @@ import (
 
 // This file parses the values of the configuration file.
 
+var paddedIPv4 = regexp.MustCompile(`^(\d+\.){0,3}0\d+(\.\d+){0,3}$`)
+
+// unbracketed takes an IPv6 address out of the brackets that it has in a URL.
+func unbracketed(s string) string {
+	if strings.HasPrefix(s, "[") && strings.HasSuffix(s, "]") {
+		return s[1 : len(s)-1]
+	}
+	return s
+}
+
 func parseAddr(s string) (netip.Addr, error) {
-	addr, err := netip.ParseAddr(s)
+	addr, err := netip.ParseAddr(unbracketed(s))
 	if err == nil && addr.Zone() == "" {
 		return addr.Unmap(), nil
+	}
+	if paddedIPv4.MatchString(s) && strings.Count(s, ".") == 3 {
+		return netip.Addr{}, fmt.Errorf("%q has leading zeros, which some read as octal; write it without them", s)
 	}
 	if withPort, err := netip.ParseAddrPort(s); err == nil {
 		return netip.Addr{}, fmt.Errorf("%q has a port, and LISP's are fixed; write %q", s, withPort.Addr())
@@ -37,7 +50,7 @@ func parsePrefix(s string) (netip.Prefix, error) {
 
 func parseDNSAddr(s string) (netip.AddrPort, error) {
 	const dnsPort = 53
-	if addr, err := netip.ParseAddr(s); err == nil {
+	if addr, err := netip.ParseAddr(unbracketed(s)); err == nil {
 		return netip.AddrPortFrom(addr, dnsPort), nil
 	}
 	addr, err := netip.ParseAddrPort(s)
@@ -72,9 +85,11 @@ func parseTarget(s string) (push.Target, error) {
 	return push.Target{Addr: addr}, nil
 }
 
+var spacedUnit = regexp.MustCompile(` *([a-z]+) *`)
+
 func durationFrom(least time.Duration) func(string) (time.Duration, error) {
 	return func(s string) (time.Duration, error) {
-		d, err := time.ParseDuration(strings.ToLower(s))
+		d, err := time.ParseDuration(spacedUnit.ReplaceAllString(strings.ToLower(s), "$1"))
 		if err != nil || d < least || d > 24*time.Hour {
 			return 0, fmt.Errorf(`%q is not a time from %q to "24h"; write one such as "30s" or "5m"`, s, least)
 		}

@@ -99,7 +99,7 @@ func parseEID(s string) (EID, error) {
 		}
 		return parseGroup(instance, source, group)
 	}
-	if encoded, ok := strings.CutPrefix(s, lcafText); ok {
+	if encoded, ok := strings.CutPrefix(strings.ToLower(s), lcafText); ok {
 		return parseLCAF(instance, encoded)
 	}
 	if mac, ok := parseMAC(strings.TrimSuffix(s, "/48")); ok {
@@ -134,14 +134,14 @@ func enclosed(s, left, right string) (string, bool) {
 // ParsePrefix reads an IP prefix, or a bare address as a host. It refuses set
 // host bits, since they leave open whether the host or its subnet is meant.
 func ParsePrefix(s string) (netip.Prefix, error) {
-	text, length, hasLength := strings.Cut(strings.TrimSpace(s), "/")
-	addr, err := netip.ParseAddr(text)
+	text, length, hasLength := strings.Cut(s, "/")
+	addr, err := netip.ParseAddr(strings.TrimSpace(text))
 	if err != nil || addr.Zone() != "" {
 		return netip.Prefix{}, errors.New("write an address such as 10.77.0.1, a prefix such as fd00:77::/64, or a name in single quotes")
 	}
 	bits := addr.BitLen()
 	if hasLength {
-		if bits, err = strconv.Atoi(length); err != nil || bits < 0 || bits > addr.BitLen() {
+		if bits, err = strconv.Atoi(strings.TrimSpace(length)); err != nil || bits < 0 || bits > addr.BitLen() {
 			return netip.Prefix{}, fmt.Errorf("the length after / must be from 0 to %d", addr.BitLen())
 		}
 	}

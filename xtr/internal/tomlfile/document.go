@@ -7,11 +7,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
 
 // A Document is a parsed file, and what has been found wrong with it.
@@ -27,20 +24,11 @@ type complaint struct {
 	path, text string
 }
 
-// Decode returns text as UTF-8, whatever byte-order mark an editor gave it.
-func Decode(raw []byte) ([]byte, error) {
-	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), raw)
-	if err != nil || !utf8.Valid(text) || slices.Contains(text, 0) {
-		return nil, errors.New("it is not UTF-8 text; save it as UTF-8")
-	}
-	return text, nil
-}
-
 // Parse reads a file's bytes, and returns its top-level table.
 func Parse(name string, raw []byte) (*Document, *Table, error) {
 	text, err := Decode(raw)
-	if err != nil {
-		return nil, nil, fmt.Errorf("%s: %w", name, err)
+	if bad, ok := errors.AsType[encodingError](err); ok {
+		return nil, nil, fmt.Errorf("%s:%d: this line %s", name, bad.line, notUTF8)
 	}
 	var values map[string]any
 	if err := toml.Unmarshal(text, &values); err != nil {
@@ -57,9 +45,13 @@ func syntaxError(name string, text []byte, err error) error {
 	if !ok {
 		return fmt.Errorf("%s: %s", name, message)
 	}
-	line, _ := located.Position()
+	line, column := located.Position()
 	lines := strings.Split(string(text), "\n")
-	key, value, isPair := strings.Cut(lines[min(line, len(lines))-1], "=")
+	wrong := lines[min(line, len(lines))-1]
+	if cause := lookalike(wrong[min(column-1, len(wrong)):]); cause != "" {
+		return fmt.Errorf("%s:%d: %s", name, line, cause)
+	}
+	key, value, isPair := strings.Cut(wrong, "=")
 	if key = strings.TrimSpace(key); !isPair || strings.Contains(message, "already") {
 		return fmt.Errorf(`%s:%d: %s; each line is a [section], or key = "value" with a key of its own`, name, line, message)
 	}

@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
+	"unicode"
 
 	"github.com/agnivade/levenshtein"
 )
@@ -53,14 +55,26 @@ func scalar[T any](t *Table, key, want string) (value T, ok bool) {
 // Exact reads text as it stands, with any spaces around it.
 func (t *Table) Exact(key string, into *string) {
 	if value, ok := scalar[string](t, key, "one text, in double quotes"); ok {
-		*into = value
+		if *into = value; trim(value) != strings.TrimSpace(value) {
+			t.Complain(key, "it starts or ends with an invisible character; type it again")
+		}
 	}
 }
 
 // String reads text.
 func (t *Table) String(key string, into *string) {
-	t.Exact(key, into)
-	*into = strings.TrimSpace(*into)
+	if text, ok := scalar[string](t, key, "one text, in double quotes"); ok {
+		*into, _ = t.tidy(key, text, "")
+	}
+}
+
+// tidy trims a text, and complains of what an escape has put in by mistake.
+func (t *Table) tidy(key, text, allowed string) (tidied string, ok bool) {
+	if text = trim(text); strings.ContainsFunc(text, func(r rune) bool { return unicode.IsControl(r) && !strings.ContainsRune(allowed, r) }) {
+		t.Complain(key, "it has a tab, a line break or another control character; remove that, and write text that has a backslash in single quotes")
+		return "", false
+	}
+	return text, true
 }
 
 // Int reads a whole number.
@@ -80,8 +94,9 @@ func (t *Table) Bool(key string, into *bool) {
 
 // Value reads text and parses it.
 func Value[T any](t *Table, key string, into *T, parse func(string) (T, error)) {
-	if text, ok := scalar[string](t, key, "one value, in double quotes"); ok {
-		if value, err := parse(strings.TrimSpace(text)); err != nil {
+	text, isText := scalar[string](t, key, "one value, in double quotes")
+	if text, ok := t.tidy(key, text, ""); ok && isText {
+		if value, err := parse(text); err != nil {
 			t.Complain(key, err.Error())
 		} else {
 			*into = value
@@ -95,12 +110,34 @@ func List[T any](t *Table, key string, into *[]T, parse func(string) (T, error))
 		text, ok := element.(string)
 		if !ok {
 			t.Complain(Element(key, i), `write a list of values in double quotes, as in ["a", "b"]`)
-		} else if value, err := parse(strings.TrimSpace(text)); err != nil {
-			t.Complain(Element(key, i), err.Error())
-		} else {
+			continue
+		}
+		if text, ok = t.tidy(Element(key, i), text, "\t\n"); !ok { // an element may have several words
+			continue
+		}
+		if value, err := parse(text); err == nil {
 			*into = append(*into, value)
+		} else if list := asList(text, parse); list != "" {
+			t.Complain(Element(key, i), "this is one text with several values in it; write "+list)
+		} else {
+			t.Complain(Element(key, i), err.Error())
 		}
 	}
+}
+
+// asList returns the list that a text seems to stand for, or "".
+func asList[T any](text string, parse func(string) (T, error)) string {
+	words := strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == ';' || unicode.IsSpace(r) })
+	for i, word := range words {
+		if _, err := parse(word); err != nil {
+			return ""
+		}
+		words[i] = strconv.Quote(word)
+	}
+	if len(words) < 2 {
+		return ""
+	}
+	return "[" + strings.Join(words, ", ") + "]"
 }
 
 func (t *Table) elements(key string) []any {
