@@ -26,6 +26,10 @@ func (e EID) Unqualified() string {
 	case KindIP:
 		return e.Prefix().String()
 	case KindGroup:
+		if !isMulticast(e.Prefix()) { // a peer may send that, but (S,G) would not be read back
+			encoded, _ := AppendAddress(nil, e.Address()) // two addresses always fit
+			return fmt.Sprintf("%s%x/%d", lcafText, encoded, e.bits)
+		}
 		source := "*"
 		if e.rest != "" {
 			source = e.Source().String()
@@ -166,11 +170,13 @@ func parseGroup(instance uint32, source, group string) (EID, error) {
 	if sources.Bits() > 0 && sources.Addr().Is4() != groups.Addr().Is4() {
 		return EID{}, errors.New("source and group must both be IPv4 or both IPv6")
 	}
-	if PrefixEID(0, groups).AsGroup().kind != KindGroup {
+	if !isMulticast(groups) {
 		return EID{}, fmt.Errorf("%v is not a multicast group", groups)
 	}
 	return GroupEID(instance, sources, groups), nil
 }
+
+func isMulticast(p netip.Prefix) bool { return PrefixEID(0, p).AsGroup().kind == KindGroup }
 
 func parseMAC(s string) (MAC, bool) {
 	if strings.Count(s, "-") == 2 {
@@ -191,5 +197,13 @@ func parseLCAF(instance uint32, s string) (EID, error) {
 	if errors.Join(hexErr, lengthErr, err) != nil || a == nil || len(rest) > 0 {
 		return EID{}, errors.New("write one whole LCAF in hex, then / and its mask length")
 	}
-	return NewEID(InstanceID{ID: instance, Address: a}, uint8(bits))
+	e, err := NewEID(InstanceID{ID: instance, Address: a}, uint8(bits))
+	if err != nil {
+		return EID{}, err
+	}
+	// The instance-ID is one more LCAF around it, which may be one too many.
+	if encoded, err = AppendAddress(nil, e.Address()); err == nil {
+		_, _, err = DecodeAddress(encoded)
+	}
+	return e, err
 }
