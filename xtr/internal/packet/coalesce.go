@@ -75,8 +75,9 @@ func (c *Coalescer) continues(p IP) bool {
 	if be.Uint32(b[tcpSequence:]) != be.Uint32(a[tcpSequence:])+uint32(c.length-c.headers) ||
 		be.Uint32(a) != be.Uint32(b) || // the ports
 		be.Uint32(a[8:]) != be.Uint32(b[8:]) || // the acknowledgement
+		a[tcpDataOffset] != b[tcpDataOffset] || // with the flags that are reserved
 		be.Uint16(a[14:]) != be.Uint16(b[14:]) || // the window
-		!bytes.Equal(a[tcpHeaderSize:], b[tcpHeaderSize:]) {
+		!bytes.Equal(a[tcpChecksum+2:], b[tcpChecksum+2:]) { // the urgent pointer and the options
 		return false
 	}
 	// The host will trust a joined packet, so its parts are checked here.
