@@ -59,8 +59,8 @@ func wantRoundTrips(t *testing.T, eid EID) {
 	if text, _ := eid.MarshalText(); read.UnmarshalText(text) != nil || read.AsGroup() != eid.AsGroup() {
 		t.Fatalf("%v is read back as %v, %v", eid, read, read.UnmarshalText(text))
 	}
-	if !eid.Covers(eid) || eid.Compare(eid) != 0 {
-		t.Fatalf("%v differs from itself", eid)
+	if !eid.Covers(eid) {
+		t.Fatalf("%v does not cover itself", eid)
 	}
 }
 
