@@ -31,8 +31,12 @@ func (s *Server) askerOf(r request) asker {
 		}
 		a.allowed = true
 	}
-	a.allowed = a.allowed || a.known() || slices.ContainsFunc(s.config.LookupsFrom, func(p netip.Prefix) bool { return p.Contains(from) })
+	a.allowed = a.allowed || a.known() || s.isOpenTo(from)
 	return a
+}
+
+func (s *Server) isOpenTo(addr netip.Addr) bool {
+	return slices.ContainsFunc(s.config.LookupsFrom, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
 // otkKeys returns the keys under which a request's One-Time Key may be wrapped.

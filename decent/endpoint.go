@@ -3,9 +3,8 @@ package decent
 import (
 	"bytes"
 	"cmp"
-	"errors"
+	"context"
 	"log/slog"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -59,6 +58,7 @@ type Endpoint struct {
 	herald  *herald // nil outside a community
 
 	handlers []handler       // fixed once started
+	resolver *Server         // the one for outside routers, or nil; fixed likewise
 	clientOf []*trust.Domain // in which this node registers; fixed likewise
 
 	strangers, impostors, revoked, forgers, twins, misaddressed sightings
@@ -81,6 +81,8 @@ type packet struct {
 	raw    []byte // without any seal; valid until the handler returns
 	sealed bool   // under any key
 	fresh  bool   // its seal is for this node, and has not been seen before
+	// batch, if set, sends from the socket that it came to. It too is valid until the handler returns.
+	batch PacketFunc
 }
 
 func (p packet) route() route { return route{p.From, p.Local} }
@@ -115,28 +117,12 @@ func (e *Endpoint) Start() {
 			select {
 			case raw := <-e.loopback:
 				self := e.publicOf(e.Bound()[0])
-				e.dispatch(raw, controlPort(self), self)
+				e.dispatch(raw, controlPort(self), self, nil)
 			case <-e.closing:
 				return
 			}
 		}
 	})
-}
-
-// ReadLoop hands each packet of a socket to f, until the socket is closed.
-// The bytes are f's only until it returns.
-func ReadLoop(socket Socket, f func(b []byte, from netip.AddrPort)) {
-	// Room for a jumbo frame. What is longer is cut, and so fails to decode.
-	buffer := make([]byte, 9216)
-	for {
-		n, from, err := socket.ReadFromUDPAddrPort(buffer)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err == nil {
-			f(buffer[:n], netip.AddrPortFrom(from.Addr().Unmap(), from.Port()))
-		}
-	}
 }
 
 // Close releases the port, and returns when no handler runs any more.
@@ -165,13 +151,14 @@ func (e *Endpoint) Drops() *Drops { return &e.drops }
 func (e *Endpoint) Deliver(message []byte, from netip.AddrPort, local netip.Addr) {
 	select {
 	case <-e.started:
-		e.dispatch(message, from, local)
+		e.dispatch(message, from, local, nil)
 	default:
 	}
 }
 
-func (e *Endpoint) dispatch(raw []byte, from netip.AddrPort, local netip.Addr) {
+func (e *Endpoint) dispatch(raw []byte, from netip.AddrPort, local netip.Addr, batch PacketFunc) {
 	p, ok := e.open(raw, from, local)
+	p.batch = batch
 	if !ok || p.Sender != nil && !e.admit(&p) {
 		return
 	}
@@ -220,7 +207,9 @@ func (e *Endpoint) whyUnclaimed(p packet) Reason {
 
 func (e *Endpoint) drop(reason Reason, peer netip.AddrPort) {
 	e.drops.Count(reason)
-	e.config.Log.Debug("dropped a control message", "reason", reason, "peer", peer)
+	if log := e.config.Log; log.Enabled(context.Background(), slog.LevelDebug) { // so that a flood makes no garbage here
+		log.Debug("dropped a control message", "reason", reason, "peer", peer)
+	}
 }
 
 // dropMalformed logs the first of each kind (RFC 9301 §5.1); the rest would let

@@ -93,9 +93,26 @@ func (s *Server) answer(r request, a asker) {
 	if len(subscribed) > 0 {
 		records = append(records, s.publisher.subscribe(r, a, subscribed)...)
 	}
-	if !r.query.DontReply {
+	if r.atOnce = true; !r.query.DontReply {
 		s.reply(r, a, records)
 	}
+}
+
+// answerPlain is all of the above for an outside router's look-up of a host that has a
+// mapping of its own, which nothing can outrank. It reports false for any other.
+func (s *Server) answerPlain(r *reader, raw []byte, from netip.AddrPort) bool {
+	m, ok := wire.DecodePlainLookup(raw, from.Addr())
+	if !ok || !m.EID.IsHost() || m.EID != m.EID.AsGroup() || s.tree != nil || s.config.Gateway || s.endpoint.IsLocal(from.Addr()) ||
+		!s.isOpenTo(from.Addr()) && !s.Knows(from.Addr()) || !s.store.GetPlain(m.EID, &r.record) {
+		return false
+	}
+	var err error
+	if !s.lookups.allow(from.Addr()) {
+		r.drop(dropLookupRate, from)
+	} else if r.reply, err = r.record.AppendReply(r.reply[:0], m.Nonce); err == nil {
+		r.answer(r.reply, m.ReplyTo)
+	}
+	return err == nil
 }
 
 func (s *Server) reply(r request, a asker, records []wire.Record) {

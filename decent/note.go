@@ -3,6 +3,7 @@ package decent
 import (
 	"encoding/binary"
 	"encoding/hex"
+	"slices"
 
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -57,8 +58,9 @@ type notes map[note][]byte
 
 // splitNotes parts a message's records into mappings and notes.
 func splitNotes(records []wire.Record) (mappings []wire.Record, found notes) {
-	for _, rec := range records {
+	for i, rec := range records {
 		if !isNote(rec) {
+			mappings = slices.Grow(mappings, len(records)-i)
 			mappings = append(mappings, rec)
 			continue
 		}

@@ -151,14 +151,6 @@ func closeExcept(sockets, kept map[netip.Addr]Socket) {
 	}
 }
 
-func (e *Endpoint) read(socket Socket, local netip.Addr) {
-	select {
-	case <-e.started:
-		ReadLoop(socket, func(raw []byte, from netip.AddrPort) { e.dispatch(raw, from, local) })
-	case <-e.closing:
-	}
-}
-
 // meet tells the mesh of a node in a domain.
 func (e *Endpoint) meet(domain *trust.Domain, addr netip.Addr) {
 	if e.Meshes(domain) {

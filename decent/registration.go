@@ -131,7 +131,8 @@ func (s *Server) sitesFor(records []wire.Record) []*Site {
 }
 
 // allowed returns the records that their signer may register, as they are to be stored.
-func (s *Server) allowed(who signer, records []wire.Record, p packet) (allowed []wire.Record) {
+func (s *Server) allowed(who signer, records []wire.Record, p packet) []wire.Record {
+	allowed := make([]wire.Record, 0, len(records))
 	for _, rec := range records {
 		// A member passes records on, and a Map-Register cannot be split.
 		if !s.mayRegister(who.site, rec) || s.isMember() && rec.Size() > recordRoom {

@@ -16,6 +16,7 @@ type request struct {
 
 	otk      *trust.OTK // if the reply is to have LISP-SEC
 	cantSign bool
+	atOnce   bool // the reply is made before its handler returns
 }
 
 // newRequest orders the ITR-RLOCs that this node can reach, the one that sent the
@@ -81,9 +82,12 @@ func (e *Endpoint) reply(r request, m wire.MapReply) {
 		room /= 2
 	}
 	for _, m.Records = range split(m.Records, room) {
-		if message, err := r.encode(m); err != nil {
+		switch message, err := r.encode(m); {
+		case err != nil:
 			e.drop(dropSendFailed, to)
-		} else {
+		case r.atOnce && r.batch != nil && to.Addr() == r.From.Addr() && !e.IsLocal(to.Addr()):
+			r.batch(e.Seal(domain, message, to.Addr()), to)
+		default:
 			e.send(e.Seal(domain, message, to.Addr()), to, r.Local)
 		}
 	}

@@ -117,7 +117,9 @@ func NewServer(endpoint *Endpoint, config ServerConfig) *Server {
 			s.space.Set(eid, append(sites, &config.Sites[i]))
 		}
 	}
-	endpoint.handlers = append(endpoint.handlers, s.handle)
+	if endpoint.handlers = append(endpoint.handlers, s.handle); !config.Core {
+		endpoint.resolver = s
+	}
 	return s
 }
 

@@ -23,9 +23,9 @@ func TestAReloadThatCannotBeAppliedIsRefusedAndChangesNothing(t *testing.T) {
 			"pull.subscribe: changing it takes a restart": w.section("modulus = 2\nsubscribe = false"),
 			"pull.auth: changing it takes a restart":      w.section("modulus = 2\nauth = \"sha1\""),
 			"pull.modulus: write a number":                invalid,
-			"removing the section":                        nil,
+			"[pull]: changing it takes":                   nil,
 		} {
-			if err := n.ReloadPull(next); err == nil || !strings.Contains(err.Error(), want) {
+			if err := n.reloadPull(next); err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("got %v, want %s", err, want)
 			}
 			n.wantModulus(4)
@@ -68,7 +68,7 @@ func TestAReloadChangesTheServedZoneAndWhereItIsServed(t *testing.T) {
 	client.reload(fmt.Sprintf("dns-servers = %q", first))
 	w.within(10*time.Second, "the client turns to DNS", func() bool { return client.Status().Pull.Modulus == 6 })
 
-	if err := server.ReloadPull(w.section(serving(7, second))); err == nil || !strings.Contains(err.Error(), "is in use") {
+	if err := server.reloadPull(w.section(serving(7, second))); err == nil || !strings.Contains(err.Error(), "is in use") {
 		t.Errorf("got %v", err)
 	}
 	server.wantModulus(6)

@@ -82,9 +82,15 @@ func (w *world) apart(zone pull.Zone) *world {
 	return own
 }
 
+func (n *node) reloadPull(section *xtr.PullConfig) error {
+	next := n.config
+	next.Pull = section
+	return n.Reload(next)
+}
+
 func (n *node) reload(settings string) {
 	n.w.t.Helper()
-	if err := n.ReloadPull(n.w.section(settings)); err != nil {
+	if err := n.reloadPull(n.w.section(settings)); err != nil {
 		n.w.t.Fatalf("%v", err)
 	}
 }

@@ -3,7 +3,6 @@ package xtr
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"sync"
@@ -44,43 +43,19 @@ func (p *PullConfig) ReadZone(ctx context.Context) error {
 	return err
 }
 
-// reloadPull applies a changed [pull] section to the running node. After an error,
-// nothing has changed. It leaves n.config as it is, and reads from there only
-// what cannot be reloaded.
+// reloadPull applies a changed [pull] section. After an error, nothing has changed.
 func (n *Node) reloadPull(next *PullConfig) error {
-	if (next == nil) != (n.config.Pull == nil) {
-		return errors.New("pull: adding or removing the section takes a restart")
-	}
 	if next == nil {
 		return nil
 	}
-	config := n.config
+	config := n.given
 	config.Pull = next
-	config = config.withDefaults()
-	if err := errors.Join(config.Validate(), n.config.Pull.checkReloadable(next)); err != nil {
-		return err
-	}
 	// The zone first, since the node may be its own DNS server.
-	if err := n.zone.serve(config.Pull, n.zoneSockets(&config)); err != nil {
+	if err := n.zone.serve(next, n.zoneSockets(&config)); err != nil {
 		return explainBind(err)
 	}
-	n.pull.Reconfigure(n.pullConfig(config.Pull))
+	n.pull.Reconfigure(n.pullConfig(next))
 	return nil
-}
-
-func (p *PullConfig) checkReloadable(next *PullConfig) error {
-	var errs []error
-	require := func(same bool, key string) {
-		if !same {
-			errs = append(errs, fmt.Errorf("pull.%s: changing it takes a restart", key))
-		}
-	}
-	require(next.Suffix == p.Suffix, "suffix")
-	require(next.DNSSEC == p.DNSSEC, "dnssec")
-	require(next.NoSubscribe == p.NoSubscribe, "subscribe")
-	require(next.Auth == p.Auth, "auth")
-	require(next.Key.Equal(p.Key), "key")
-	return errors.Join(errs...)
 }
 
 func (n *Node) serveZone() error {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/lisp-decent/lisp-decent/cmd/internal/collector"
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
@@ -41,6 +42,7 @@ func newNodeCommand() *cobra.Command {
 			}
 			defer counter.Close()
 			go serveAllocations(counter)
+			collector.Tune()
 			node, err := xtr.Start(config, xtr.Options{Log: slog.Default()})
 			if err != nil {
 				return err

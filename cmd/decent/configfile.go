@@ -95,7 +95,9 @@ func (t *tomlText) pull(p *token.Pull) {
 	for _, within := range slices.SortedFunc(maps.Keys(p.LookupLengths), wire.EID.Compare) {
 		t.line("lookup-lengths.%q = %d", within, p.LookupLengths[within])
 	}
-	writeList(t, "dns-servers", p.DNSServers)
+	if writeList(t, "dns-servers", p.DNSServers); p.DNSSEC {
+		t.line("dnssec = true")
+	}
 	var servers []string
 	for _, addrs := range p.Servers {
 		servers = append(servers, strings.Trim(fmt.Sprint(addrs), "[]"))

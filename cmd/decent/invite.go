@@ -225,7 +225,7 @@ func (v inviter) network(seeds []string) (token.Invitation, error) {
 	if p := c.Pull; c.Push == nil {
 		inv.Pull = &token.Pull{
 			Suffix: p.Suffix, Modulus: p.Modulus, Hash: p.Hash.String(), HashMask: p.HashMask,
-			LookupLengths: p.LookupLengths, DNSServers: p.DNSServers, Servers: p.Servers, Replicas: p.Replicas,
+			LookupLengths: p.LookupLengths, DNSServers: p.DNSServers, DNSSEC: p.DNSSEC, Servers: p.Servers, Replicas: p.Replicas,
 		}
 		return inv, nil
 	}

@@ -178,8 +178,8 @@ func TestTsharkFindsNothingWrongInWhatNodesSend(t *testing.T) {
 				// tshark knows neither the Map-Notify-Ack nor the key exchange of RFC 8061.
 				unknown := frame["lisp.type"] == "5" || frame["lisp.mreq.flags.probe"] == "1" && strings.Contains(frame["_ws.expert.message"], "16387") ||
 					frame["lisp.mrep.flags.probe"] == "1" && frame["lisp.lcaf.type"] == "11"
-				// It goes by the lower port, so it takes an Info message from the data port for data.
-				unknown = unknown || frame["udp.port"] == "4341,4342" && frame["_ws.expert.message"] == "Invalid flag combination: if E is set, N MUST be set"
+				// It goes by the lower port, so it takes an Info-Reply to the data port for data.
+				unknown = unknown || frame["udp.port"] == "4342,4341" && frame["_ws.expert.message"] == "Invalid flag combination: if E is set, N MUST be set"
 				if frame["_ws.malformed"] != "" || frame["_ws.expert.message"] != "" && !unknown {
 					t.Errorf("frame %d: %v", i+1, frame)
 				}

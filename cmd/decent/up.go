@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/lisp-decent/lisp-decent/cmd/internal/collector"
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
@@ -33,6 +34,10 @@ func newUpCommand(file *string) *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if s.token != "" && s.token != "-" {
+				hideArguments(append(args, s.token))
+			}
+			collector.Tune()
 			options := &slog.HandlerOptions{}
 			if verbose {
 				options.Level = slog.LevelDebug

@@ -93,6 +93,19 @@ func (s *Store) Get(eid wire.EID) (Mapping, bool) {
 	return first.mapping(), true
 }
 
+// GetPlain is [Store.Get] without allocating: it reuses the slices of rec. It finds
+// only a mapping that has one owner, allows proxy replies, and has a few IP locators.
+func (s *Store) GetPlain(eid wire.EID, rec *wire.PlainRecord) bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	e, found := s.table.Get(eid)
+	if !found || e.next != nil || !e.proxy || e.packedSize == 0 {
+		return false
+	}
+	*rec = e.packed().unpackInto(*rec, e.bits)
+	return true
+}
+
 // Registrations returns the claims to exactly this EID, the newest first.
 func (s *Store) Registrations(eid wire.EID) []Registration {
 	s.mu.RLock()

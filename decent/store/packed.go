@@ -52,22 +52,31 @@ func pack(room []byte, rec wire.Record) (packedRecord, bool) {
 }
 
 func (p packedRecord) unpack(bits uint8) wire.Record {
+	plain := p.unpackInto(wire.PlainRecord{Addrs: make([]netip.Addr, 0, 4)}, bits)
+	for i, addr := range plain.Addrs {
+		plain.Locators[i].Address = wire.IP{Addr: addr}
+	}
+	return plain.Record
+}
+
+// unpackInto reuses the slices of room.
+func (p packedRecord) unpackInto(room wire.PlainRecord, bits uint8) wire.PlainRecord {
 	eid, b := p.eid(bits)
 	rec := wire.Record{
 		EID: eid, Authoritative: p[0]&flagAuthoritative != 0, Action: wire.Action(p[0] >> actionShift),
-		TTL: wire.TTL(native.Uint32(p[5:])), Version: native.Uint16(p[9:]),
+		TTL: wire.TTL(native.Uint32(p[5:])), Version: native.Uint16(p[9:]), Locators: room.Locators[:0],
 	}
+	addrs := room.Addrs[:0]
 	for len(b) > 0 {
 		flags := b[4]
 		addr, rest := unpackAddr(b[packedLocator:], flags)
 		rec.Locators = append(rec.Locators, wire.Locator{
 			Priority: b[0], Weight: b[1], MulticastPriority: b[2], MulticastWeight: b[3],
 			Local: flags&flagLocal != 0, Probed: flags&flagProbed != 0, Reachable: flags&flagReachable != 0,
-			Address: wire.IP{Addr: addr},
 		})
-		b = rest
+		addrs, b = append(addrs, addr), rest
 	}
-	return rec
+	return wire.PlainRecord{Record: rec, Addrs: addrs}
 }
 
 func (p packedRecord) eid(bits uint8) (eid wire.EID, locators []byte) {

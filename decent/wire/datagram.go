@@ -71,10 +71,17 @@ func DecodeDatagram(b []byte) (Datagram, error) {
 }
 
 func (r *reader) datagram() Datagram {
+	d := r.datagramInPlace()
+	d.Payload = append([]byte(nil), d.Payload...)
+	return d
+}
+
+// datagramInPlace does not copy the payload.
+func (r *reader) datagramInPlace() Datagram {
 	from, to := r.udpAddresses()
 	udp := r.rest
 	fromPort, toPort, length, sum := r.u16(), r.u16(), int(r.u16()), r.u16()
-	payload := r.clone(length - udpHeaderSize)
+	payload := r.take(length - udpHeaderSize)
 	if r.err != nil {
 		return Datagram{}
 	}

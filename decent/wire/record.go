@@ -151,17 +151,25 @@ const (
 )
 
 func (w *writer) record(rec Record) {
+	w.recordHead(rec)
+	w.address(rec.EID.Address())
+	for _, l := range rec.Locators {
+		w.locatorHead(l)
+		w.address(l.Address)
+	}
+}
+
+func (w *writer) recordHead(rec Record) {
 	w.u32(uint32(rec.TTL))
 	w.u8(uint8(w.within("locator count", len(rec.Locators), 0xff)))
 	w.u8(rec.EID.bits)
 	w.u16(uint16(w.within("action", int(rec.Action), 7))<<13 | when(rec.Authoritative, recordAuthoritative))
 	w.u16(uint16(w.within("map-version", int(rec.Version), maxMapVersion)))
-	w.address(rec.EID.Address())
-	for _, l := range rec.Locators {
-		w.out = append(w.out, l.Priority, l.Weight, l.MulticastPriority, l.MulticastWeight)
-		w.u16(when(l.Local, locatorLocal) | when(l.Probed, locatorProbed) | when(l.Reachable, locatorReachable))
-		w.address(l.Address)
-	}
+}
+
+func (w *writer) locatorHead(l Locator) {
+	w.out = append(w.out, l.Priority, l.Weight, l.MulticastPriority, l.MulticastWeight)
+	w.u16(when(l.Local, locatorLocal) | when(l.Probed, locatorProbed) | when(l.Reachable, locatorReachable))
 }
 
 func (r *reader) record() Record {
@@ -191,7 +199,8 @@ func (w *writer) records(all []Record) {
 
 // records reads as many records as a message's first word announces.
 func (r *reader) records(firstWord uint32) []Record {
-	var all []Record
+	const leastSize = 12
+	all := slices.Grow([]Record(nil), min(int(uint8(firstWord)), len(r.rest)/leastSize))
 	for count := uint8(firstWord); count > 0 && r.err == nil; count-- {
 		all = append(all, r.record())
 	}

@@ -61,6 +61,7 @@ type Pull struct {
 	HashMask      int              `json:"hash_mask,omitempty"`
 	LookupLengths map[wire.EID]int `json:"lookup_lengths,omitempty"`
 	DNSServers    []netip.AddrPort `json:"dns_servers,omitempty"`
+	DNSSEC        bool             `json:"dnssec,omitempty"`
 	Servers       [][]netip.Addr   `json:"servers,omitempty"`
 	Replicas      int              `json:"replicas,omitempty"`
 }

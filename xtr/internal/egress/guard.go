@@ -139,8 +139,7 @@ func (g *Guard) Listener(rloc netip.Addr, clients []netip.Addr) (config net.List
 	return config
 }
 
-// ListenUDP implements [decent.Network].
-func (g *Guard) ListenUDP(local netip.AddrPort) (decent.Socket, error) {
+func (g *Guard) listenOne(local netip.AddrPort) (decent.Socket, error) {
 	socket, err := g.HostNetwork.ListenUDP(local)
 	if err != nil {
 		return nil, err

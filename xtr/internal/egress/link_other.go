@@ -7,6 +7,8 @@ import (
 	"net"
 	"net/netip"
 	"syscall"
+
+	"github.com/lisp-decent/lisp-decent/decent"
 )
 
 // Elsewhere there is no tunnel to stay out of, and no socket is pinned.
@@ -17,3 +19,6 @@ func pin(syscall.RawConn, bool, *net.Interface) error { return errors.ErrUnsuppo
 
 // Inspect finds nothing.
 func (*Guard) Inspect() State { return State{} }
+
+// ListenUDP implements [decent.Network].
+func (g *Guard) ListenUDP(local netip.AddrPort) (decent.Socket, error) { return g.listenOne(local) }

@@ -46,8 +46,8 @@ type exchange struct {
 // indexOf starts with zeros, so that no decoder takes an IV for an IP header.
 func indexOf(public []byte) uint32 { return binary.BigEndian.Uint32(public) & (1<<28 - 1) }
 
-// NewNonce returns one for a control message that may go from the data port. A decoder
-// that takes such a message for data finds zeros where the inner IP version would be.
+// NewNonce returns one for a request whose answer may come to the data port. A decoder
+// that takes that answer for data finds zeros where the inner IP version would be.
 func NewNonce() uint64 {
 	var nonce [8]byte
 	rand.Read(nonce[:])

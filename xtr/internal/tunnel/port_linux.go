@@ -19,6 +19,8 @@ import (
 // underlay and the far end's cores can tell them apart (RFC 9300 §12).
 const sourcePorts = 8
 
+const receiveBatch = 16
+
 // A port is the sockets of one RLOC. Each list has one for each lane.
 type port struct {
 	bound     netip.Addr
@@ -63,7 +65,9 @@ func (t *Tunnel) Rebind(rlocs []netip.Addr) error {
 func (t *Tunnel) startPort(p *port) {
 	t.workers.Go(func() { decent.ReadLoop(p.probes, t.paths.Receive) })
 	for lane := range t.lanes {
-		t.workers.Go(func() { t.newETR(p.bound, lane, t.lanes+lane).run(p.receivers[lane].NewReceiver()) })
+		t.workers.Go(func() {
+			t.newETR(p.bound, lane, t.lanes+lane).run(p.receivers[lane].NewReceiver(receiveBatch, udp.MaxTrain))
+		})
 		for _, sockets := range p.senders {
 			t.workers.Go(func() { t.watchFaults(sockets[lane]) })
 		}
@@ -78,11 +82,15 @@ func (p *port) close() {
 
 func (t *Tunnel) openPort(p *port) (err error) {
 	rloc, guard := p.bound, t.config.Guard
-	if p.receivers, err = udp.Listen(netip.AddrPortFrom(rloc, wire.DataPort), t.lanes, t.config.Offload); err != nil {
+	var offload udp.Offload
+	if t.config.Offload {
+		offload = udp.Segments | udp.Coalesces
+	}
+	if p.receivers, err = udp.Listen(netip.AddrPortFrom(rloc, wire.DataPort), t.lanes, offload); err != nil {
 		return err
 	}
 	for i := range p.senders {
-		if p.senders[i], err = udp.Listen(netip.AddrPortFrom(rloc, 0), t.lanes, t.config.Offload); err != nil {
+		if p.senders[i], err = udp.Listen(netip.AddrPortFrom(rloc, 0), t.lanes, offload); err != nil {
 			return err
 		}
 		for _, socket := range p.senders[i] {

@@ -7,12 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const (
-	receiveBatch = 16
-	// A coalesced train fills this. Of a buffer that only ever gets single packets,
-	// only the first page is touched.
-	receiveBufferSize = 1 << 16
-)
+// MaxTrain is the size of the longest coalesced train.
+const MaxTrain = 1 << 16
 
 // A Train is packets that arrived together, back to back. All have Size bytes,
 // except that the last may be shorter.
@@ -26,11 +22,12 @@ type Train struct {
 // A Receiver reads one socket. It serves one goroutine.
 type Receiver struct {
 	socket *Socket
-	buffer []byte
-	trains [receiveBatch]Train
+	buffer []byte // of which only the pages that get packets are touched
+	size   int
+	trains []Train
 
-	messages  [receiveBatch]message
-	envelopes [receiveBatch]envelope
+	messages  []message
+	envelopes []envelope
 
 	// The state of a system call, kept here so that it allocates nothing.
 	attempt  func(fd uintptr) bool
@@ -38,11 +35,14 @@ type Receiver struct {
 	errno    unix.Errno
 }
 
-// NewReceiver returns a receiver for the socket.
-func (s *Socket) NewReceiver() *Receiver {
-	r := &Receiver{socket: s, buffer: make([]byte, receiveBatch*receiveBufferSize), received: receiveBatch}
+// NewReceiver returns a receiver that reads up to count trains at once, each of up to size bytes.
+func (s *Socket) NewReceiver(count, size int) *Receiver {
+	r := &Receiver{
+		socket: s, buffer: make([]byte, count*size), size: size, received: count,
+		trains: make([]Train, count), messages: make([]message, count), envelopes: make([]envelope, count),
+	}
 	r.attempt = func(fd uintptr) bool {
-		r.received, r.errno = transfer(unix.SYS_RECVMMSG, fd, r.messages[:])
+		r.received, r.errno = transfer(unix.SYS_RECVMMSG, fd, r.messages)
 		return r.errno != unix.EAGAIN
 	}
 	return r
@@ -53,7 +53,7 @@ func (s *Socket) NewReceiver() *Receiver {
 func (r *Receiver) Read() ([]Train, error) {
 	for i := range r.received { // the kernel changed these
 		e := &r.envelopes[i]
-		r.messages[i].point(e, r.buffer[i*receiveBufferSize:][:receiveBufferSize], len(e.control))
+		r.messages[i].point(e, r.buffer[i*r.size:][:r.size], len(e.control))
 	}
 	if err := r.socket.raw.Read(r.attempt); err != nil {
 		return nil, err
@@ -63,7 +63,7 @@ func (r *Receiver) Read() ([]Train, error) {
 	}
 	for i := range r.received {
 		m, e := &r.messages[i], &r.envelopes[i]
-		r.trains[i] = Train{From: e.peer(), TTL: 0xff, Size: int(m.length), Data: r.buffer[i*receiveBufferSize:][:m.length]}
+		r.trains[i] = Train{From: e.peer(), TTL: 0xff, Size: int(m.length), Data: r.buffer[i*r.size:][:m.length]}
 		r.trains[i].readControl(e.control[:m.header.Controllen])
 	}
 	return r.trains[:r.received], nil

@@ -136,7 +136,7 @@ func (s *Sender) prepare(slot int, t train) {
 		level, ttl, tos = unix.IPPROTO_IP, unix.IP_TTL, unix.IP_TOS
 	}
 	used, host := 0, binary.NativeEndian
-	if t.TTL != defaultTTL {
+	if t.TTL != DefaultTTL {
 		host.PutUint32(e.addControl(&used, level, ttl, 4), uint32(t.TTL))
 	}
 	if t.TOS != 0 {

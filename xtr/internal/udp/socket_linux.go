@@ -23,8 +23,17 @@ import (
 const (
 	// bufferSize holds a few milliseconds of a fast link.
 	bufferSize = 8 << 20
-	// defaultTTL is the sockets' own, so most packets need not state theirs.
-	defaultTTL = 64
+	// DefaultTTL is the sockets' own, so most packets need not state theirs.
+	DefaultTTL = 64
+)
+
+// Offload is what the kernel is asked to do for a socket.
+type Offload uint8
+
+// The kinds of Offload.
+const (
+	Segments  Offload = 1 << iota // cut up the trains that are sent
+	Coalesces                     // join up what arrives
 )
 
 // A Socket is one of the sockets that share a port.
@@ -38,7 +47,7 @@ type Socket struct {
 }
 
 // Listen binds count sockets to one address. The kernel spreads flows over them.
-func Listen(local netip.AddrPort, count int, offload bool) ([]*Socket, error) {
+func Listen(local netip.AddrPort, count int, offload Offload) ([]*Socket, error) {
 	// A shared port would be shared with a stranger too, so see first that it is free.
 	probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(local))
 	if err != nil {
@@ -73,16 +82,16 @@ func CloseAll(sockets []*Socket) {
 // Offload reports whether the kernel both segments and coalesces for this socket.
 func (s *Socket) Offload() bool { return s.segments.Load() && s.coalesces }
 
-func (s *Socket) tune(offload bool) (err error) {
+func (s *Socket) tune(offload Offload) (err error) {
 	if s.raw, err = s.Conn.SyscallConn(); err != nil {
 		return err
 	}
 	if s.Local.Is4() {
 		conn := ipv4.NewPacketConn(s.Conn)
-		err = errors.Join(conn.SetTTL(defaultTTL), conn.SetMulticastTTL(defaultTTL), conn.SetControlMessage(ipv4.FlagTTL, true))
+		err = errors.Join(conn.SetTTL(DefaultTTL), conn.SetMulticastTTL(DefaultTTL), conn.SetControlMessage(ipv4.FlagTTL, true))
 	} else {
 		conn := ipv6.NewPacketConn(s.Conn)
-		err = errors.Join(conn.SetHopLimit(defaultTTL), conn.SetMulticastHopLimit(defaultTTL),
+		err = errors.Join(conn.SetHopLimit(DefaultTTL), conn.SetMulticastHopLimit(DefaultTTL),
 			conn.SetControlMessage(ipv6.FlagHopLimit|ipv6.FlagTrafficClass, true))
 	}
 	return errors.Join(err, s.raw.Control(func(fd uintptr) {
@@ -95,8 +104,8 @@ func (s *Socket) tune(offload bool) (err error) {
 		} else {
 			set(unix.IPPROTO_UDP, unix.UDP_NO_CHECK6_RX, 1) // RFC 9300 §5.3: an ETR accepts a zero checksum
 		}
-		s.segments.Store(offload && set(unix.IPPROTO_UDP, unix.UDP_SEGMENT, 0))
-		s.coalesces = offload && set(unix.IPPROTO_UDP, unix.UDP_GRO, 1)
+		s.segments.Store(offload&Segments != 0 && set(unix.IPPROTO_UDP, unix.UDP_SEGMENT, 0))
+		s.coalesces = offload&Coalesces != 0 && set(unix.IPPROTO_UDP, unix.UDP_GRO, 1)
 	}))
 }
 

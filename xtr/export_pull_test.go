@@ -1,3 +1,0 @@
-package xtr
-
-func (n *Node) ReloadPull(next *PullConfig) error { return n.reloadPull(next) }
