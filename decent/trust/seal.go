@@ -22,7 +22,8 @@ import (
 //	| fields: type (1), length (2), value | MAC (16) | seal length (2) | "seal" |
 //
 // The MAC covers all before it, and a signature all before its own field, which
-// comes last. Unknown fields are skipped.
+// comes last. Both also cover the message's length, or the seal's could be altered to
+// pass the end of the message off as a seal. Unknown fields are skipped.
 const (
 	sealMark     = "seal"
 	sealHeadSize = 4 + 16 + 8 + 4
@@ -96,14 +97,19 @@ func (d *Domain) Seal(message []byte, e Envelope) []byte {
 		if field(fieldDigest, digest[:]); !e.Brief {
 			field(fieldCredential, []byte(c.credential))
 		}
-		field(fieldSignature, c.key.sign(purposeMessage, out))
+		field(fieldSignature, c.key.sign(purposeMessage, signedPart(out, len(message))))
 	}
-	out = append(out, key.sealMAC(out)...)
+	out = append(out, key.sealMAC(out, len(message))...)
 	return append(be.AppendUint16(out, uint16(len(out)-len(message)+sealTailSize-sealMACSize)), sealMark...)
 }
 
-func (k Key) sealMAC(covered []byte) []byte {
+func signedPart(covered []byte, messageSize int) []byte {
+	return slices.Concat(binary.BigEndian.AppendUint32(nil, uint32(messageSize)), covered)
+}
+
+func (k Key) sealMAC(covered []byte, messageSize int) []byte {
 	h := hmac.New(sha256.New, k.secret.sealing)
+	h.Write(binary.BigEndian.AppendUint32(nil, uint32(messageSize)))
 	h.Write(covered)
 	return h.Sum(nil)[:sealMACSize]
 }
@@ -129,7 +135,7 @@ func (d *Domain) Open(packet []byte) (*Sender, error) {
 	}
 	covered, head := packet[:len(packet)-sealTailSize], packet[len(message):]
 	for _, key := range d.ring() {
-		if key.secret.hint != [4]byte(head) || !hmac.Equal(key.sealMAC(covered), packet[len(covered):][:sealMACSize]) {
+		if key.IsZero() || key.secret.hint != [4]byte(head) || !hmac.Equal(key.sealMAC(covered, len(message)), packet[len(covered):][:sealMACSize]) {
 			continue
 		}
 		be := binary.BigEndian
@@ -137,13 +143,14 @@ func (d *Domain) Open(packet []byte) (*Sender, error) {
 		if d.community == nil {
 			return s, nil
 		}
-		return d.community.identify(s, covered, covered[len(message)+sealHeadSize:])
+		return d.community.identify(s, covered, len(message))
 	}
 	return nil, ErrWrongKey
 }
 
 // identify completes a sender from the fields of its seal, with which covered ends.
-func (c *Community) identify(s *Sender, covered []byte, fields cryptobyte.String) (*Sender, error) {
+func (c *Community) identify(s *Sender, covered []byte, messageSize int) (*Sender, error) {
+	fields := cryptobyte.String(covered[messageSize+sealHeadSize:])
 	var credential, signature []byte
 	for signature == nil {
 		var kind uint8
@@ -170,7 +177,7 @@ func (c *Community) identify(s *Sender, covered []byte, fields cryptobyte.String
 	switch {
 	case err != nil:
 		return nil, err
-	case s.Member.ID != s.ID || !s.Member.Key.verify(purposeMessage, covered, signature):
+	case s.Member.ID != s.ID || !s.Member.Key.verify(purposeMessage, signedPart(covered, messageSize), signature):
 		return nil, ErrNotMember
 	case c.Bars(s.Member):
 		return s, ErrRevoked
