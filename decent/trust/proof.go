@@ -97,11 +97,13 @@ func (c *Community) Check(rec wire.Record) (wire.Record, error) {
 	}
 	checked := wire.Record{EID: rec.EID, TTL: rec.TTL}
 	var annexes []wire.Locator
+	owners, taken := c.membersIn(rec), map[string]bool{}
 	for _, p := range ProofsIn(rec) {
-		m := c.OwnerOf(rec, p)
-		if m == nil || !p.Record.EID.Covers(rec.EID) || !c.holds(p, m) {
+		m := owners[p.Owner]
+		if m == nil || taken[string(p.signed)] || !p.Record.EID.Covers(rec.EID) || !c.holds(p, m) {
 			continue
 		}
+		taken[string(p.signed)] = true // a repeat would add to its locators' weight
 		if annexes == nil {
 			checked.Version = p.Record.Version
 		} else if checked.Version != p.Record.Version { // none is right for all the owners
@@ -119,12 +121,13 @@ func (c *Community) Check(rec wire.Record) (wire.Record, error) {
 	return checked, nil
 }
 
-// OwnerOf returns the member whose credential a record has beside a proof, or nil.
-func (c *Community) OwnerOf(rec wire.Record, p Proof) *Member {
+// membersIn returns the members whose credentials a record has.
+func (c *Community) membersIn(rec wire.Record) map[wire.XTRID]*Member {
+	members := map[wire.XTRID]*Member{}
 	for _, credential := range wire.AnnexCredential.In(rec) {
-		if m, err := c.Admit(Credential(credential)); err == nil && m.ID == p.Owner {
-			return m
+		if m, err := c.Admit(Credential(credential)); err == nil && members[m.ID] == nil {
+			members[m.ID] = m
 		}
 	}
-	return nil
+	return members
 }
