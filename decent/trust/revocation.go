@@ -16,6 +16,9 @@ const (
 	revocationVersion = 1
 	// maxRevocations bounds what admins can make every node hold.
 	maxRevocations = 10_000
+	// The last places are for the community's own admins, so that an invited one
+	// cannot leave no room for its own revocation.
+	reservedRevocations = 1000
 )
 
 var errRevocation = errors.New("this is not a revocation; restore the line that decent wrote here")
@@ -80,20 +83,20 @@ func (c *Community) Revoke(r Revocation) (isNew bool, err error) {
 	if c.barsAny(f.id) {
 		return false, nil
 	}
-	issuers := c.admins
+	issuers, limit := c.admins, maxRevocations
 	if len(f.issuer) > 0 {
 		admin, err := c.Admit(Credential(f.issuer))
 		if err != nil || !admin.Admin || c.Bars(admin) {
 			return false, errors.New("it is not signed by a current admin")
 		}
-		issuers = []PublicKey{admin.Key}
+		issuers, limit = []PublicKey{admin.Key}, maxRevocations-reservedRevocations
 	}
 	if end := len(r) - signatureSize; !signedByAny(issuers, purposeRevocation, []byte(r[:end]), []byte(r[end:])) {
 		return false, errors.New("it is not signed by an admin")
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.revocations) >= maxRevocations {
+	if len(c.revocations) >= limit {
 		return false, errors.New("the network has too many revocations")
 	}
 	if isNew = !c.barred[f.id]; isNew {
