@@ -10,6 +10,7 @@ import (
 	"io"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -24,8 +25,8 @@ const (
 
 var (
 	alphabet = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithPadding(base32.NoPadding)
-	// A quoted-printable line may end in an encoded space.
-	noise = regexp.MustCompile(`=20|[^a-z0-9]`)
+	// Quoted-printable text has white space in hexadecimal.
+	noise = regexp.MustCompile(`=(09|0a|0d|20|c2=a0)|[^a-z0-9]`)
 )
 
 // An Invitation is all that a node needs to know. Its texts are values of the
@@ -80,22 +81,26 @@ func (inv Invitation) Token() (string, error) {
 // No error quotes it.
 func Parse(text string) (inv Invitation, err error) {
 	text = noise.ReplaceAllString(strings.ToLower(text), "")
-	start := strings.LastIndex(text, prefix)
-	if start < 0 {
+	if !strings.Contains(text, prefix) {
 		if regexp.MustCompile(`decent[2-9][a-z2-7]{100}`).MatchString(text) {
 			return inv, errors.New("this token is from a later release; install that one")
 		}
 		return inv, errors.New(`this is not a token; give what "decent invite" printed, which starts with "` + prefix + `"`)
 	}
-	// Decoding stops at the first character that is not of the token.
-	packed, _ := alphabet.DecodeString(text[start+len(prefix):])
-	r, err := zlib.NewReader(bytes.NewReader(packed))
-	var document []byte
-	if err == nil {
-		document, err = io.ReadAll(io.LimitReader(r, maxSize))
-	}
+	document, err := unpackLast(strings.Split(text, prefix)[1:])
 	if err != nil || json.Unmarshal(document, &inv) != nil || (inv.Push == nil) == (inv.Pull == nil) {
 		return Invitation{}, errors.New("the token is cut short or has a wrong character; copy all of it again")
 	}
 	return inv, nil
+}
+
+// unpackLast passes over what only has the prefix, as "decent 1.2" does.
+func unpackLast(candidates []string) ([]byte, error) {
+	for _, text := range slices.Backward(candidates) {
+		packed, _ := alphabet.DecodeString(text) // it stops at the first character that is not of the token
+		if r, err := zlib.NewReader(bytes.NewReader(packed)); err == nil {
+			return io.ReadAll(io.LimitReader(r, maxSize))
+		}
+	}
+	return nil, zlib.ErrHeader
 }
