@@ -24,8 +24,8 @@ import (
 // offers to stay with that session. If the other node still has it, its reply has no key.
 
 const (
-	maxExchanges = 4096
-	maxFailures  = 16
+	maxRequests = 4096
+	maxFailures = 16
 	// A node may begin this many exchanges in a second.
 	exchangeRate = maxPerPeer
 )
@@ -36,11 +36,18 @@ var retryWaits = [...]time.Duration{250 * time.Millisecond, 500 * time.Milliseco
 // An exchange is one that this node has begun.
 type exchange struct {
 	channel *Channel
-	nonce   uint64
+	// nonces has one for each address, so that a reply shows which request arrived.
+	nonces  map[netip.Addr]uint64
 	private *ecdh.PrivateKey
 	keep    *Session
 	sent    int
 	retry   *time.Timer
+}
+
+// A request is the part of an exchange that goes to one address.
+type request struct {
+	*exchange
+	to netip.Addr
 }
 
 // indexOf starts with zeros, so that no decoder takes an IV for an IP header.
@@ -70,28 +77,36 @@ func (t *Table) newKey() *ecdh.PrivateKey {
 
 // begin reports whether an exchange is under way for a channel, starting one if need be.
 func (t *Table) begin(c *Channel) bool {
-	if c.exchange != nil || t.closed || len(t.exchanges) >= maxExchanges {
+	if c.exchange != nil || t.closed || len(t.requests) >= maxRequests {
 		return c.exchange != nil
 	}
-	x := &exchange{channel: c, nonce: NewNonce(), private: t.newKey()}
+	x := &exchange{channel: c, nonces: map[netip.Addr]uint64{}, private: t.newKey()}
 	if c.latest != nil && !t.isOld(c.latest) {
 		x.keep = c.latest
 	}
-	c.exchange, t.exchanges[x.nonce] = x, x
+	c.exchange = x
 	t.transmit(x)
 	return true
+}
+
+func (t *Table) nonceFor(x *exchange, to netip.Addr) uint64 {
+	if _, found := x.nonces[to]; !found {
+		x.nonces[to] = NewNonce()
+		t.requests[x.nonces[to]] = request{x, to}
+	}
+	return x.nonces[to]
 }
 
 // transmit sends the request to every address of the peer, each time from the next of this node's.
 func (t *Table) transmit(x *exchange) {
 	c, endpoint := x.channel, t.config.Endpoint
 	for _, to := range c.addrs {
-		source := endpoint.SourceFor(c.peer.Domain, to, x.sent)
+		nonce, source := t.nonceFor(x, to), endpoint.SourceFor(c.peer.Domain, to, x.sent)
 		if !source.IsValid() {
 			continue
 		}
 		offer := wire.SecurityKey{Algorithm: uint8(t.config.Suite), Keys: [][]byte{x.private.PublicKey().Bytes()}, Address: wire.IP{Addr: source}}
-		m := wire.MapRequest{Probe: true, Nonce: x.nonce, ITRRLOCs: t.rlocsAfter(offer, source), Queries: []wire.Query{{EID: cmp.Or(c.eid, wire.HostEID(0, to))}}}
+		m := wire.MapRequest{Probe: true, Nonce: nonce, ITRRLOCs: t.rlocsAfter(offer, source), Queries: []wire.Query{{EID: cmp.Or(c.eid, wire.HostEID(0, to))}}}
 		if x.keep != nil {
 			m.SourceEID = keepName(x.keep.remote)
 		}
@@ -121,7 +136,9 @@ func (t *Table) rlocsAfter(first wire.Address, at netip.Addr) []wire.Address {
 func (t *Table) finish(x *exchange) {
 	x.retry.Stop()
 	x.channel.exchange = nil
-	delete(t.exchanges, x.nonce)
+	for _, nonce := range x.nonces {
+		delete(t.requests, nonce)
+	}
 }
 
 func (t *Table) fail(x *exchange) {
@@ -165,14 +182,20 @@ func (t *Table) receive(a decent.Arrival) bool {
 		}
 		return offered && m.Probe
 	case *wire.MapReply:
-		x := t.exchanges[m.Nonce]
-		if x != nil && !t.conclude(x, a, m) {
+		r, asked := t.requests[m.Nonce]
+		if asked && !t.conclude(r.exchange, r.to, a, m) {
 			t.drops.Count(dropExchange)
 		}
-		return x != nil
+		return asked
 	default:
 		return false
 	}
+}
+
+// mayKey asks again what a seal's check has, since that may be from before a [Table.Recheck].
+func (t *Table) mayKey(sender *trust.Sender) bool {
+	community := sender.Domain.Community()
+	return !t.closed && sender.Domain.Accepts(sender.Key) && (community == nil || !community.Bars(sender.Member))
 }
 
 // whereIs returns the RLOCs at which a node is taken to be. It has shown that it gets
@@ -192,7 +215,7 @@ func isAnothers(addr netip.Addr, sender *trust.Sender) bool {
 func (t *Table) respond(a decent.Arrival, m *wire.MapRequest) bool {
 	offer, public := keyIn(m.ITRRLOCs[0])
 	itr, isIP := offer.Address.(wire.IP)
-	if public == nil || !isIP || len(m.Queries) == 0 || !a.Local.IsValid() || !slices.Contains(t.config.Domains, a.Sender.Domain) || t.closed || isAnothers(itr.Addr, a.Sender) {
+	if public == nil || !isIP || len(m.Queries) == 0 || !a.Local.IsValid() || !slices.Contains(t.config.Domains, a.Sender.Domain) || !t.mayKey(a.Sender) || isAnothers(itr.Addr, a.Sender) {
 		return false
 	}
 	var known []*Session
@@ -220,9 +243,14 @@ func (t *Table) respond(a decent.Arrival, m *wire.MapRequest) bool {
 }
 
 // sessionFor returns the session for a request, which is made unless the request is a repeat.
+// One from another address is none: its reply would give away the key whose receipt is
+// to show that the node is at the first.
 func (t *Table) sessionFor(a decent.Arrival, m *wire.MapRequest, known []*Session) *Session {
 	offer, public := keyIn(m.ITRRLOCs[0])
-	if i := slices.IndexFunc(known, func(s *Session) bool { return bytes.Equal(s.offer, public.Bytes()) }); i >= 0 {
+	itr, network := wire.IPs(offer)[0], a.Sender.Domain.Key() // as on the reply
+	if i := slices.IndexFunc(known, func(s *Session) bool {
+		return bytes.Equal(s.offer, public.Bytes()) && s.nonce == m.Nonce && s.reached == itr && s.key.Equal(network)
+	}); i >= 0 {
 		return known[i]
 	}
 	if t.count >= maxSessions || len(known) >= exchangeRate && time.Since(known[len(known)-exchangeRate].created) < time.Second {
@@ -234,22 +262,21 @@ func (t *Table) sessionFor(a decent.Arrival, m *wire.MapRequest, known []*Sessio
 		return nil
 	}
 	record := transcript{
-		suite: max(Suite(offer.Algorithm), t.config.Suite), nonce: m.Nonce, network: a.Sender.Domain.Key(), // as on the reply
+		suite: max(Suite(offer.Algorithm), t.config.Suite), nonce: m.Nonce, network: network,
 		itr: a.Sender.ID, etr: t.config.Endpoint.ID(), itrKey: public.Bytes(), etrKey: private.PublicKey().Bytes(),
 	}
-	itr := wire.IPs(offer)[0]
 	s := &Session{local: indexOf(record.etrKey), remote: indexOf(record.itrKey), addrs: whereIs(a.Sender, itr, wire.IPs(wire.AFIList(m.ITRRLOCs)))}
 	s.in, s.out = record.keys(shared)
-	s.key = record.network
+	s.key, s.nonce = network, m.Nonce
 	s.reached, s.offer, s.reply = itr, record.itrKey, wire.SecurityKey{Algorithm: uint8(record.suite), Keys: [][]byte{record.etrKey}}
 	t.add(s, a.Sender)
 	return s
 }
 
-func (t *Table) conclude(x *exchange, a decent.Arrival, m *wire.MapReply) bool {
+func (t *Table) conclude(x *exchange, reached netip.Addr, a decent.Arrival, m *wire.MapReply) bool {
 	c := x.channel
 	if a.Sender.Domain != c.peer.Domain || c.peer.ID != (wire.XTRID{}) && c.peer.ID != a.Sender.ID || isAnothers(c.peer.Addr, a.Sender) ||
-		len(m.Records) == 0 || m.Records[0].Negative() {
+		!t.mayKey(a.Sender) || len(m.Records) == 0 || m.Records[0].Negative() {
 		return false
 	}
 	reply, public := keyIn(m.Records[0].Locators[0].Address)
@@ -268,13 +295,12 @@ func (t *Table) conclude(x *exchange, a decent.Arrival, m *wire.MapReply) bool {
 	}
 	shared, err := x.private.ECDH(public)
 	record := transcript{
-		suite: Suite(reply.Algorithm), nonce: x.nonce, network: a.Sender.Key,
+		suite: Suite(reply.Algorithm), nonce: m.Nonce, network: a.Sender.Key,
 		itr: t.config.Endpoint.ID(), etr: a.Sender.ID, itrKey: x.private.PublicKey().Bytes(), etrKey: public.Bytes(),
 	}
 	if err != nil || t.count >= maxSessions || t.index.find(indexOf(record.itrKey)) != nil {
 		return false
 	}
-	reached := c.addrs[max(slices.Index(c.addrs, a.From.Addr()), 0)]
 	s := &Session{local: indexOf(record.itrKey), remote: indexOf(record.etrKey), addrs: whereIs(a.Sender, reached, m.Records[0].RLOCs())}
 	s.out, s.in = record.keys(shared)
 	s.key, s.reached, s.reply = record.network, reached, reply

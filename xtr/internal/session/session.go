@@ -75,6 +75,7 @@ type lifecycle struct {
 	key      trust.Key // that authenticated the exchange
 	reached  netip.Addr
 	offer    []byte // the other node's public key, if it began
+	nonce    uint64 // likewise
 	reply    wire.SecurityKey
 	channels []*Channel
 	reviewer *time.Timer

@@ -54,8 +54,8 @@ type Table struct {
 
 	mu        sync.Mutex
 	channels  map[Peer]weak.Pointer[Channel]
-	peers     map[Peer]*peer       // by domain and ID
-	exchanges map[uint64]*exchange // by nonce
+	peers     map[Peer]*peer     // by domain and ID
+	requests  map[uint64]request // by nonce
 	failures  map[netip.Addr]time.Time
 	rlocs     []netip.Addr // this node's real ones
 	count     int
@@ -67,7 +67,7 @@ type Table struct {
 func New(config Config) *Table {
 	t := &Table{
 		config: config, drops: config.Endpoint.Drops(), channels: map[Peer]weak.Pointer[Channel]{}, peers: map[Peer]*peer{},
-		exchanges: map[uint64]*exchange{}, failures: map[netip.Addr]time.Time{}, rlocs: config.Endpoint.RLOCs(),
+		requests: map[uint64]request{}, failures: map[netip.Addr]time.Time{}, rlocs: config.Endpoint.RLOCs(),
 	}
 	config.Endpoint.Intercept(t.receive)
 	config.Endpoint.OnRevocation(t.Recheck)
@@ -246,8 +246,8 @@ func (t *Table) Close() {
 	for _, s := range t.all() {
 		t.end(s)
 	}
-	for _, x := range t.exchanges {
-		x.retry.Stop()
+	for _, r := range t.requests {
+		r.retry.Stop()
 	}
 	t.mu.Unlock()
 	t.workers.Wait()
