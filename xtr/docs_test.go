@@ -1,11 +1,15 @@
 package xtr
 
 import (
+	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 )
 
 func read(t *testing.T, path string) string {
@@ -38,7 +42,23 @@ func TestEveryExampleInTheDocsIsValid(t *testing.T) {
 
 func TestTheReferenceListsEveryKey(t *testing.T) {
 	reference := read(t, "../docs/configuration.md")
-	everything := Config{DDT: &DDTConfig{Delegations: []DelegationConfig{{}}}, Locators: []LocatorConfig{{}}, Instances: []InstanceConfig{{}}, Push: &PushConfig{}, Core: &CoreConfig{}, Pull: &PullConfig{}, Provider: &ProviderConfig{}}
+	// A key is printed only if it has a value.
+	secret, private := trust.NewKey("a secret"), trust.NewPrivateKey()
+	everything := Config{
+		AcceptedKeys: []AcceptedKeyConfig{{Key: secret}},
+		Community: &CommunityConfig{
+			Admins: []trust.PublicKey{private.Public()}, CryptoPrefix: netip.MustParsePrefix("fd00:77::/48"), NodeKey: private, Grant: "a grant", AdminKey: private,
+			Invited: []InvitedConfig{{Name: "a", PublicKey: private.Public()}}, Revoked: []RevokedConfig{{Revocation: "a revocation"}},
+		},
+		Locators:  []LocatorConfig{{Public: netip.MustParseAddr("192.0.2.1")}},
+		Instances: []InstanceConfig{{}},
+		Push:      &PushConfig{},
+		Core:      &CoreConfig{},
+		Pull:      &PullConfig{},
+		Provider:  &ProviderConfig{},
+		DDT:       &DDTConfig{Delegations: []DelegationConfig{{}}, Links: []LinkConfig{{Key: secret}}},
+		Sites:     []decent.Site{{}},
+	}
 	for line := range strings.Lines(everything.String()) {
 		if key, _, _ := strings.Cut(strings.TrimSpace(line), " = "); key != "" && !strings.Contains(reference, "`"+key+"`") {
 			t.Errorf("%s is missing", key)
