@@ -101,7 +101,11 @@ func (n *nonceSource) next() uint64 { return n.advance(1, 1) }
 func (n *nonceSource) passBy(seen uint64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.last <= seen && seen < maxNonceJump {
+	switch {
+	case seen < n.last:
+	case seen < maxNonceJump:
 		n.last = seen + nonceLeap
+	case seen-n.last <= stampReserve: // enough to pass a saved bound, and too little to use up the rest
+		n.last = seen
 	}
 }

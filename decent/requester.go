@@ -269,15 +269,18 @@ func (q *Requester) verifyReply(p packet, m *wire.MapReply, a *attempt) ([]wire.
 // proven returns a record as its owners have signed it. Outside a community, any is.
 func (q *Requester) proven(rec wire.Record, server netip.AddrPort) (wire.Record, bool) {
 	community := q.credentials.domain.Community()
-	if q.endpoint.learn(rec); community == nil {
+	if community == nil {
+		q.endpoint.learn(rec)
 		return rec.Bare(), true
 	}
 	checked, err := community.Check(rec)
 	if err != nil {
 		q.endpoint.forgers.add(server.Addr(), rec.EID.String())
 		q.endpoint.drop(dropForged, server)
+		return checked, false
 	}
-	return checked, err == nil
+	q.endpoint.learn(checked)
+	return checked, true
 }
 
 // conclude ends an attempt with the records that answer it.

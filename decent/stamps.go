@@ -2,6 +2,7 @@ package decent
 
 import (
 	"encoding/binary"
+	"math"
 	"sync"
 
 	"github.com/lisp-decent/lisp-decent/decent/trust"
@@ -46,7 +47,7 @@ func (l *stampLog) admit(id wire.XTRID, stamp uint64) (trust.Freshness, uint64) 
 	}
 	verdict := w.Admit(stamp)
 	if verdict == trust.Fresh && stamp >= w.bound {
-		w.bound = min(stamp, maxNonceJump) + stampReserve
+		w.bound = min(stamp, math.MaxUint64-stampReserve) + stampReserve
 		l.storage.Put(stampSection, id.String(), binary.BigEndian.AppendUint64(nil, w.bound))
 	}
 	return verdict, w.Highest()

@@ -44,6 +44,7 @@ type Link struct {
 	directDown  time.Time
 	unanswered  time.Time // since when control messages have gone with nothing heard
 	refusers    []*Link
+	stamp       uint64 // of the last seal that has shown a way to it
 	pinging
 	twins
 }
@@ -164,8 +165,13 @@ func (l *Link) current() *Route {
 	return l.route.Load()
 }
 
+func (l *Link) isOn(r Route) bool {
+	current := l.route.Load()
+	return current != nil && *current == r
+}
+
 func (l *Link) take(r Route) {
-	if old := l.route.Load(); old == nil || *old != r {
+	if !l.isOn(r) {
 		l.route.Store(&r)
 		l.misses, l.awaited, l.unanswered, l.rtt = 0, time.Time{}, time.Time{}, 0
 	}

@@ -189,8 +189,7 @@ func (m *Mesh) onPong(a arrival, f *fields) {
 	if l.heard(a.route, true); twin.IsValid() {
 		m.ownTwin.note(twin.Addr(), netip.Addr{})
 	}
-	current := l.route.Load()
-	if current != nil && *current == p.route || m.keeps(l) && p.route.Relay == nil {
+	if l.isOn(p.route) || m.keeps(l) && p.route.Relay == nil {
 		l.awaited, l.misses, l.answered = time.Time{}, 0, now
 		if rtt := max(now.Sub(p.sent), time.Microsecond); l.rtt == 0 {
 			l.rtt = rtt

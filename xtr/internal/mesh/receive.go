@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
@@ -73,32 +74,60 @@ func (m *Mesh) receiveRelayed(header wire.DataHeader, packet []byte, source, rel
 
 // handle takes a frame that has come by a direct route, or else through a relay.
 func (m *Mesh) handle(frame []byte, s *session.Session, source netip.Addr, by Route, relay netip.Addr) {
-	f := fieldsOf(frame)
-	m.mu.Lock()
-	a, ok := m.arrive(s, source, by, relay)
-	if !ok || kind(frame[0]) != kindControl {
-		defer m.mu.Unlock()
-		if ok {
-			m.dispatch(a, frame, f)
-		}
+	if kind(frame[0]) == kindControl {
+		m.onControl(fieldsOf(frame), s, source, by, relay)
 		return
 	}
-	relays, from, to := f.addrs(), f.addr(), f.addr()
-	for _, each := range slices.Backward(relays) {
-		a.links[0].addRelays(each.Addr())
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if a, ok := m.arrive(s, source, by, relay); ok {
+		m.dispatch(a, frame, fieldsOf(frame))
 	}
-	if l := m.links[from.Addr()]; s == nil && l != nil && !l.isHidden() { // it answers by the RLOC that it was asked at
-		l.heard(a.route, false)
+}
+
+func (m *Mesh) onControl(f *fields, s *session.Session, source netip.Addr, by Route, relay netip.Addr) {
+	relays, from, to := f.addrs(), f.addr(), f.addr()
+	if !f.ok || !m.config.Endpoint.IsLocal(to.Addr()) || from.Addr() != source && !isHost(from.Addr()) {
+		m.drops.Count(dropBadFrame)
+		return
+	}
+	// In a community a member's word is not enough to say whose message this is.
+	var sender *trust.Sender
+	if m.config.Domain.Community() != nil && (s == nil || !s.IsAt(from.Addr())) {
+		var err error
+		if sender, err = m.config.Domain.Open(f.rest); err != nil || wire.NodeRLOC(sender.ID) != source {
+			m.drops.Count(dropBadFrame)
+			return
+		}
+	}
+	m.mu.Lock()
+	if s != nil || sender == nil || m.isNews(sender) {
+		if a, ok := m.arrive(s, source, by, relay); ok {
+			for _, each := range slices.Backward(relays) {
+				a.links[0].addRelays(each.Addr())
+			}
+			// It answers by the RLOC that it was asked at. That any member could claim.
+			if l := m.links[from.Addr()]; s == nil && l != nil && !l.isHidden() && (sender == nil || l.isOn(a.route)) {
+				l.heard(a.route, false)
+			}
+		}
 	}
 	m.mu.Unlock()
-	switch {
-	case !f.ok || !m.config.Endpoint.IsLocal(to.Addr()) || from.Addr() != source && !isHost(from.Addr()):
-		m.drops.Count(dropBadFrame)
-	case to.Port() == ProbePort:
+	if to.Port() == ProbePort {
 		m.config.Probed(f.rest, from)
-	default:
+	} else {
 		m.config.Endpoint.Deliver(f.rest, from, to.Addr())
 	}
+}
+
+// isNews keeps a relay from drawing a node's route to itself with a seal that it has kept.
+func (m *Mesh) isNews(sender *trust.Sender) bool {
+	l := m.link(wire.NodeRLOC(sender.ID))
+	if l == nil || sender.Stamp <= l.stamp && l.route.Load() != nil {
+		return false
+	}
+	l.stamp = max(l.stamp, sender.Stamp)
+	return true
 }
 
 // arrive notes a sign of life on each link to a frame's sender.

@@ -141,7 +141,7 @@ func (m *Mesh) receiveInfo(a decent.Arrival) bool {
 	}
 	global, _ := info.NAT.GlobalETR.(wire.IP)
 	for _, v := range m.views {
-		if v.nonce == info.Nonce && global.IsValid() {
+		if v.nonce == info.Nonce && v.nonce != 0 && global.IsValid() {
 			v.take(netip.AddrPortFrom(global.Addr, info.NAT.ETRPort), a.From)
 			m.nudge()
 		}
