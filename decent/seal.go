@@ -88,7 +88,13 @@ func (e *Endpoint) open(whole []byte, from netip.AddrPort, local netip.Addr) (p 
 	p.From, p.Local = from, local
 	p.raw, p.sealed = trust.CutSeal(whole)
 	var err error
-	if p.Message, err = wire.Decode(p.raw); err != nil {
+	p.Message, err = wire.Decode(p.raw)
+	if err != nil && p.sealed && wire.TypeOf(whole) == wire.TypeEncapsulated {
+		// lispers.net, passing a request on, makes the seal a part of the inner packet.
+		p.raw, p.sealed = whole, false
+		p.Message, err = wire.Decode(whole)
+	}
+	if err != nil {
 		e.dropMalformed(from, err)
 		return p, false
 	}
@@ -137,6 +143,10 @@ func (e *Endpoint) admit(p *packet) bool {
 	verdict, floor := trust.Duplicate, uint64(0)
 	if e.isAddressee(p.Sender.To) {
 		verdict, floor = e.seen.admit(p.Sender.ID, p.Sender.Stamp)
+	} else if wire.TypeOf(p.raw) == wire.TypeEncapsulated && p.Sender.Member == nil {
+		// Another implementation's Map-Server passes a request on with the seal that was meant for itself.
+		p.Sender, p.sealed = nil, false
+		return true
 	}
 	p.fresh = verdict == trust.Fresh
 	m, port := p.Message, p.From.Port()

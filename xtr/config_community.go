@@ -76,6 +76,9 @@ func (v validator) communitySection(c *CommunityConfig, skipSecrets bool) {
 	if p := c.CryptoPrefix; p.IsValid() {
 		v.require(p.Addr().Is6() && p.Bits()%16 == 0 && p.Bits() <= 64, "community.crypto-prefix", `write an IPv6 prefix of 16, 32, 48 or 64 bits, such as "fd00:77::/48"`)
 	}
+	for i, invited := range c.Invited {
+		v.require(invited.PublicKey != trust.PublicKey{}, tomlfile.Element("community.invited", i)+".public-key", "it is missing; restore the line, or remove this section")
+	}
 	if skipSecrets || len(c.Admins) == 0 || c.Grant == "" {
 		return
 	}

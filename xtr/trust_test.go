@@ -135,7 +135,7 @@ func TestReplayingOrAlteringAnyControlPacketChangesNothing(t *testing.T) {
 }
 
 func TestAStrangerGetsNoAnswerAtAll(t *testing.T) {
-	eachTrust(t, func(t *testing.T, w *world, settings func(int) string) {
+	eachTrust(t, func(_ *testing.T, w *world, settings func(int) string) {
 		nodes := w.startEach(4, settings)
 		time.Sleep(warmUp)
 		stranger := w.router(9, "a wrong key")
@@ -222,6 +222,24 @@ func TestLISPSECReachesAnETRThatAnswersForItselfOrSaysThatItCannot(t *testing.T)
 		security, _ := wire.DecodeReplySecurity(decoded(packets[1]).(*wire.MapReply).Security)
 		if auth, _ := wire.DecodeEIDAuth(security.EIDAuth); !auth.CantSign {
 			t.Errorf("the EID-AD is %+v", auth)
+		}
+	})
+}
+
+func TestAnETRAnswersWhatItsProviderPassesOnWithAnothersSeal(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		provider := w.router(1, networkKey)
+		w.start(2, "[provider]\nmap-servers = \"192.0.2.1\"\nproxy-reply = false")
+		provider.receive(time.Second) // its Map-Register
+		provider.server = controlPort(2)
+		query := provider.query(host(2))
+		behind := trust.NewDomain(provider.key, nil).Seal(query, trust.Envelope{Stamp: 1, To: trust.AddresseeOf(rloc(1))})
+		inside := decoded(decenttest.Packet{Payload: query}).(*wire.Encapsulated) // as lispers.net has it
+		inside.Inner.Payload = append(inside.Inner.Payload, behind[len(query):]...)
+		for _, message := range [][]byte{behind, provider.must(inside.AppendBinary(nil))} {
+			if reply, ok := provider.exchange(message).(*wire.MapReply); !ok || reply.Records[0].EID != eid(host(2)) {
+				t.Errorf("got %+v", reply)
+			}
 		}
 	})
 }

@@ -139,6 +139,9 @@ func TestSecretsAreInPrivateFilesAndNowhereElse(t *testing.T) {
 	members[2].ping(members[1].eid)
 	for _, m := range members {
 		shown := m.Output()
+		if arguments := must(m.Arguments()); strings.Contains(arguments, "decent1") || !strings.Contains(arguments, " up ") {
+			t.Errorf("the process list shows %q", arguments)
+		}
 		for _, args := range [][]string{{"status"}, {"status", "--json"}, {"check"}, {"lookup", "--json", "'n1'"}} {
 			output, _ := m.decent(args...)
 			shown += output
@@ -294,6 +297,9 @@ func TestReplayingOrAlteringCapturedPacketsDeliversNothing(t *testing.T) {
 	target.Kill()
 	target.up()
 	target.await("meet the other", func(s xtr.Status) bool { return s.MappingCount == 9 })
+	sender.Kill() // or it would make new keys meanwhile, by itself
 	replay()
+	sender.up()
+	sender.awaitMapped(target.eid)
 	sender.ping(target.eid)
 }

@@ -61,7 +61,9 @@ func (h home) startHidden(n, last, relays int, settings string) node {
 }
 
 func pathTo(s xtr.Status, eid netip.Addr) (path xtr.PathStatus) {
-	if i := slices.IndexFunc(s.Paths, func(p xtr.PathStatus) bool { return p.EID == wire.HostEID(0, eid) && p.Up }); i >= 0 {
+	// A path leads to a node, and is named after any one of its EIDs.
+	eids := []wire.EID{wire.HostEID(0, eid), wire.HostEID(0, eid6(int(eid.As16()[15])))}
+	if i := slices.IndexFunc(s.Paths, func(p xtr.PathStatus) bool { return slices.Contains(eids, p.EID) && p.Up }); i >= 0 {
 		path = s.Paths[i]
 	}
 	return path

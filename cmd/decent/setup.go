@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -150,7 +151,7 @@ func admit(inv *token.Invitation, admin trust.Admin, grant trust.Grant) (trust.P
 	credential, err := admin.Issue(grant)
 	inv.NodeKey, inv.Grant, inv.EIDs = key.Reveal(), credential.String(), grant.EIDs
 	if inv.CryptoPrefix.IsValid() {
-		inv.EIDs = append(inv.EIDs[:len(inv.EIDs):len(inv.EIDs)], wire.HostEID(0, grant.Key.CryptoEID(inv.CryptoPrefix)))
+		inv.EIDs = append(slices.Clip(inv.EIDs), wire.HostEID(0, grant.Key.CryptoEID(inv.CryptoPrefix)))
 	}
 	return grant.Key, err
 }

@@ -113,7 +113,7 @@ func TestDataHeaderLayout(t *testing.T) { // RFC 9300 §5.3
 func TestSumEqualsThePlainSum(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := source{t}
-		data, start := append(bytes.Repeat([]byte{0xff}, s.upTo(200)), s.bytes(s.upTo(200))...), s.u16()
+		data, start := append(bytes.Repeat([]byte{0xff}, s.upTo(600)), s.bytes(s.upTo(600))...), s.u16()
 		want := uint32(start)
 		for i, b := range data {
 			want += uint32(b) << (8 * (1 - i%2))

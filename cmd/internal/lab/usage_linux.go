@@ -19,3 +19,9 @@ func (p *Process) PeakResident() (int64, error) {
 	}
 	return kib << 10, nil
 }
+
+// Arguments returns the command line as any user of the host can see it.
+func (p *Process) Arguments() (string, error) {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", p.cmd.Process.Pid))
+	return strings.ReplaceAll(string(text), "\x00", " "), err
+}

@@ -55,7 +55,7 @@ func Watch(ctx context.Context, changed func()) error {
 			})
 		}
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // that is how it is meant to end
+			return nil // that is how it is meant to end
 		}
 	}
 	return err

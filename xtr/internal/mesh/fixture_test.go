@@ -27,15 +27,19 @@ func addrOf(host byte) netip.Addr { return netip.AddrFrom4([4]byte{192, 0, 2, ho
 
 // withNodes runs f with three members of a fleet, of which the second relays.
 func withNodes(t *testing.T, f func(t *testing.T, a, relay, b *node)) {
+	withMembers(t, func() *trust.Community { return nil }, f)
+}
+
+func withMembers(t *testing.T, admit func() *trust.Community, f func(t *testing.T, a, relay, b *node)) {
 	cryptotest.SetGlobalRandom(t, 1)
 	synctest.Test(t, func(t *testing.T) {
 		network := decenttest.NewNetwork(1)
-		f(t, newNode(t, network, 1, false), newNode(t, network, 2, true), newNode(t, network, 3, false))
+		f(t, newNode(t, network, 1, false, admit()), newNode(t, network, 2, true, admit()), newNode(t, network, 3, false, admit()))
 	})
 }
 
-func newNode(t *testing.T, network *decenttest.Network, host byte, serve bool) *node {
-	n, domains := &node{addr: addrOf(host)}, []*trust.Domain{trust.NewDomain(trust.NewKey("example-key"), nil)}
+func newNode(t *testing.T, network *decenttest.Network, host byte, serve bool, community *trust.Community) *node {
+	n, domains := &node{addr: addrOf(host)}, []*trust.Domain{trust.NewDomain(trust.NewKey("example-key"), community)}
 	endpoint, err := decent.Listen(decent.EndpointConfig{
 		RLOCs: []netip.Addr{n.addr}, Network: network, Storage: new(decenttest.Disk), Log: slog.New(slog.DiscardHandler), Domains: domains,
 	})

@@ -5,7 +5,9 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
+	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
@@ -54,6 +56,49 @@ func TestARelayCannotPassCleartextToTheTunnel(t *testing.T) {
 		inClear := append(wire.DataHeader{}.Append(nil), "an inner packet"...)
 		if packet, _ := b.Receive(seal(nil, relay.keysWith(b), relayFrame(kindForwarded, a.self, inClear)), dataPort(relay.addr), b.addr); packet != nil {
 			t.Errorf("got %q", packet)
+		}
+	})
+}
+
+func TestAMemberOfACommunityCannotDrawAnothersRouteToItself(t *testing.T) {
+	admin := trust.Admin{Key: trust.NewPrivateKey()}
+	admit := func() *trust.Community {
+		key := trust.NewPrivateKey()
+		credential, err := admin.Issue(trust.Grant{Name: "member", Key: key.Public()})
+		if err != nil {
+			t.Fatal(err)
+		}
+		community, err := trust.NewCommunity(trust.CommunityConfig{Admins: []trust.PublicKey{admin.Key.Public()}, Key: key, Credential: credential})
+		if err != nil {
+			t.Fatal(err)
+		}
+		return community
+	}
+	withMembers(t, admit, func(t *testing.T, a, liar, b *node) {
+		reply, _ := (&wire.MapReply{}).AppendBinary(nil)
+		pass := func(source, from netip.Addr, message []byte) {
+			frame := liar.controlFrame(outgoing{message, netip.AddrPortFrom(from, wire.ControlPort), netip.AddrPortFrom(b.addr, wire.ControlPort)}, false)
+			liar.tell(b, relayFrame(kindForwarded, source, slices.Concat(clearHeader, frame)))
+		}
+		isDrawn := func(addr netip.Addr) bool {
+			route := b.Link(addr).route.Load()
+			return route != nil && route.Relay != nil
+		}
+		sealedBy := func(n *node) []byte { return n.config.Endpoint.Seal(n.config.Domain, reply, b.addr) }
+		b.Link(a.addr)
+		pass(a.self, a.self, reply)
+		pass(a.self, a.self, sealedBy(liar))
+		if pass(liar.self, a.addr, sealedBy(liar)); isDrawn(a.self) || isDrawn(a.addr) {
+			t.Fatal("a forgery has changed a route")
+		}
+		genuine := sealedBy(a)
+		if pass(a.self, a.self, genuine); !isDrawn(a.self) {
+			t.Fatal("what was really relayed has not")
+		}
+		a.tell(b, pingFrame())
+		time.Sleep(time.Minute)
+		if pass(a.self, a.self, genuine); isDrawn(a.self) {
+			t.Error("a replay has")
 		}
 	})
 }
