@@ -12,6 +12,9 @@ func Sum(b []byte, start uint16) uint16 {
 	// most processors load fastest, and swapped once.
 	le := binary.LittleEndian
 	total, carry := uint64(bits.ReverseBytes16(start)), uint64(0)
+	if whole := len(b) &^ 63; hasVectors && whole >= 128 {
+		total, b = total+sumVectors(b[:whole]), b[whole:]
+	}
 	for len(b) >= 64 {
 		block := (*[64]byte)(b)
 		total, carry = bits.Add64(total, le.Uint64(block[0:]), 0)

@@ -1,6 +1,7 @@
 package egress
 
 import (
+	"net"
 	"net/netip"
 	"runtime"
 	"sync"
@@ -25,15 +26,26 @@ func (g *Guard) ListenUDP(local netip.AddrPort) (decent.Socket, error) {
 		return nil, err
 	}
 	for _, socket := range sockets {
-		g.Adopt(local.Addr(), socket.Conn)
+		g.Adopt(local.Addr(), socket)
 	}
-	return controlPort{guardedSocket{sockets[0].Conn, g, local.Addr()}, sockets}, nil
+	return controlPort{g, local.Addr(), sockets}, nil
 }
 
 // A controlPort is a [decent.BatchSocket].
 type controlPort struct {
-	guardedSocket
+	guard   *Guard
+	rloc    netip.Addr
 	sockets []*udp.Socket
+}
+
+func (p controlPort) WriteToUDPAddrPort(message []byte, to netip.AddrPort) (int, error) {
+	p.guard.Before(p.rloc, to.Addr())
+	return len(message), p.sockets[0].WriteTo(message, to)
+}
+
+// ReadFromUDPAddrPort is not for a port that has several sockets.
+func (controlPort) ReadFromUDPAddrPort([]byte) (int, netip.AddrPort, error) {
+	return 0, netip.AddrPort{}, net.ErrClosed
 }
 
 func (p controlPort) Serve(newHandler func(answer decent.PacketFunc) decent.PacketFunc) {

@@ -96,7 +96,7 @@ func FuzzFragment(f *testing.F) {
 // What the host makes of a joined packet is what arrived, but for the IPv4 ID of a
 // packet that cannot be fragmented, which means nothing (RFC 6864).
 func FuzzCoalesce(f *testing.F) {
-	for _, each := range []flow{{is4: true}, {}} {
+	for _, each := range []flow{{is4: true}, {}, {udp: true}} {
 		f.Add([]byte(slices.Concat(each.segments(make([]byte, 25), 10)...)))
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
@@ -128,6 +128,10 @@ func sealed(p IP) IP {
 	if tcp := p.Payload(); p.Protocol() == ProtocolTCP && len(tcp) >= tcpHeaderSize {
 		clear(tcp[tcpChecksum:][:2])
 		putChecksum(tcp, tcpChecksum, p.pseudoSum(ProtocolTCP, len(tcp)))
+	}
+	if udp := p.Payload(); p.Protocol() == ProtocolUDP && len(udp) >= UDPHeaderSize {
+		clear(udp[udpChecksum:][:2])
+		putChecksum(udp, udpChecksum, p.pseudoSum(ProtocolUDP, len(udp)))
 	}
 	return p
 }

@@ -96,6 +96,9 @@ func (p IP) addresses() []byte {
 	return p[8:40]
 }
 
+// SameAddresses reports whether two packets have one source and one destination.
+func (p IP) SameAddresses(other IP) bool { return string(p.addresses()) == string(other.addresses()) }
+
 // Source returns the source address.
 func (p IP) Source() netip.Addr {
 	if p.Is4() {

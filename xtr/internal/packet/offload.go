@@ -12,6 +12,7 @@ const OffloadSize = 10
 // Values of the virtio-net header.
 const (
 	needsChecksum = 1
+	checksumValid = 2
 	segmentTCPv4  = 1
 	segmentTCPv6  = 4
 	segmentUDP    = 5

@@ -104,7 +104,7 @@ func TestSegmentsEqualThoseOfASenderWithoutOffloads(t *testing.T) {
 
 // coalesce returns the frames that the packets become.
 func coalesce(packets []IP) (frames [][]byte) {
-	c := NewCoalescer(true, func(parts [][]byte) { frames = append(frames, slices.Concat(parts...)) })
+	c := NewCoalescer(Joinable{TCP: true, UDP: true}, func(parts [][]byte) { frames = append(frames, slices.Concat(parts...)) })
 	for _, p := range packets {
 		c.Add(slices.Clone(p))
 	}
@@ -114,21 +114,37 @@ func coalesce(packets []IP) (frames [][]byte) {
 
 func TestCoalescingAStreamGivesOneFrame(t *testing.T) {
 	for _, f := range []flow{{is4: true}, {is4: false}} {
-		if frames := coalesce(f.segments(make([]byte, 50_000), 1300)); len(frames) != 1 {
-			t.Errorf("%+v: got %d frames", f, len(frames))
+		for _, f.udp = range []bool{false, true} {
+			if frames := coalesce(f.segments(make([]byte, 50_000), 1300)); len(frames) != 1 {
+				t.Errorf("%+v: got %d frames", f, len(frames))
+			}
+		}
+	}
+	if frames := coalesce(flow{udp: true}.segments(make([]byte, maxDatagrams+1), 1)); len(frames) != 2 || len(cut(t, frames[0])) != maxDatagrams {
+		t.Errorf("got %d frames", len(frames))
+	}
+}
+
+func TestOnlyAPacketThatTheHostHasNotVouchedForCanBeDamaged(t *testing.T) {
+	for _, f := range []flow{{is4: true}, {is4: true, udp: true}, {}, {udp: true}} {
+		p := f.segments([]byte("payload"), 10)[0]
+		before := Frame{IP: p}.IsDamaged()
+		p[len(p)-1]++
+		if before || !(Frame{IP: p}).IsDamaged() || (Frame{Offload{Flags: needsChecksum}, p}).IsDamaged() {
+			t.Errorf("%+v is misjudged", f)
 		}
 	}
 }
 
 func TestCoalescingChangesNoPacketWhateverArrives(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		f := flow{is4: rapid.Bool().Draw(t, "IPv4")}
+		f := flow{is4: rapid.Bool().Draw(t, "IPv4"), udp: rapid.Bool().Draw(t, "UDP")}
 		packets := f.segments(drawPayload(t))
 		for range rapid.IntRange(0, 4).Draw(t, "mishaps") {
 			i := rapid.IntRange(0, len(packets)-1).Draw(t, "where")
 			switch rapid.IntRange(0, 3).Draw(t, "what") {
 			case 0:
-				packets = slices.Insert(packets, i, flow{is4: rapid.Bool().Draw(t, "IPv4"), port: 1}.segments([]byte{1}, 1)...)
+				packets = slices.Insert(packets, i, flow{is4: rapid.Bool().Draw(t, "IPv4"), udp: f.udp, port: 1}.segments([]byte{1}, 1)...)
 			case 1:
 				packets[0], packets[i] = packets[i], packets[0]
 			case 2:
@@ -149,7 +165,7 @@ func TestCoalescingChangesNoPacketWhateverArrives(t *testing.T) {
 
 func TestThePacketPathAllocatesNothing(t *testing.T) {
 	segments := flow{is4: true}.segments(make([]byte, 5000), 1000)
-	c := NewCoalescer(true, func([][]byte) {})
+	c := NewCoalescer(Joinable{TCP: true}, func([][]byte) {})
 	var s Segmenter
 	allocations := testing.AllocsPerRun(10, func() {
 		for _, p := range segments {

@@ -8,6 +8,9 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/ready"
 )
 
 const clonePath = "/dev/net/tun"
@@ -17,8 +20,8 @@ const clonePath = "/dev/net/tun"
 type Device struct {
 	Name   string
 	Queues []*Queue
-	// Offload reports whether the device passes TCP in packets of up to 64 KB.
-	Offload bool
+	// Offload is what the device passes in packets of up to 64 KB.
+	Offload packet.Joinable
 }
 
 // Open makes a device, which must not exist yet.
@@ -30,17 +33,17 @@ func Open(name string, queues int, offload bool) (*Device, error) {
 			d.Close()
 			return nil, explain(name, err)
 		}
-		queue, err := newQueue(fd, name)
+		watch, err := ready.New(fd)
 		if err != nil {
 			d.Close()
-			return nil, err
+			return nil, errors.Join(err, unix.Close(fd))
 		}
-		d.Queues = append(d.Queues, queue)
+		d.Queues = append(d.Queues, &Queue{fd, watch})
 	}
 	if fd := d.Queues[0].fd; offload {
 		const tcp, udp = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6, unix.TUN_F_USO4 | unix.TUN_F_USO6
-		// UDP segmentation needs Linux 6.2.
-		d.Offload = unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp|udp) == nil || unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp) == nil
+		d.Offload.UDP = unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp|udp) == nil // from Linux 6.2
+		d.Offload.TCP = d.Offload.UDP || unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp) == nil
 	}
 	return d, nil
 }
@@ -83,6 +86,8 @@ func explain(name string, err error) error {
 // Close removes the device. Nothing may be using its queues.
 func (d *Device) Close() {
 	for _, queue := range d.Queues {
-		_ = queue.file.Close() // a device has nothing to flush
+		queue.watch.Close()
+		_ = unix.Close(queue.fd) // a device has nothing to flush
 	}
+	d.Queues = nil
 }

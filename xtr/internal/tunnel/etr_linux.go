@@ -18,6 +18,19 @@ type etr struct {
 	outlets       []outlet
 	// resolved is the mapping that the packet in hand has waited for.
 	resolved *mapcache.Entry
+	// last spares the rest of a batch the checks that one of its packets has passed.
+	last passed
+}
+
+// passed is all on which the checks of a packet from the overlay depend.
+type passed struct {
+	out    *outlet
+	from   mapcache.Origin
+	packet packet.IP // for its addresses
+}
+
+func (p *passed) covers(out *outlet, a *arrival) bool {
+	return p.out == out && p.from == a.from && p.packet.SameAddresses(a.packet)
 }
 
 // An arrival is a data packet, decrypted if it was sealed.
@@ -91,6 +104,7 @@ func (r *etr) count(reason decent.Reason) {
 }
 
 func (r *etr) flush() {
+	r.last = passed{}
 	for _, out := range r.outlets {
 		if out.coalescer.Flush(); out.onward != nil {
 			out.onward.sender.Flush()
@@ -134,21 +148,32 @@ func (r *etr) decapsulate(data []byte, outer *udp.Train) decent.Reason {
 	case !a.packet.Decapsulate(outer.TTL, outer.TOS):
 		return dropCongestion
 	}
-	return r.accept(out, a)
+	return r.accept(out, &a)
 }
 
-func (r *etr) accept(out *outlet, a arrival) decent.Reason {
-	delivered := out.delivers(a.packet)
-	if reason := r.vouch(out, a, delivered); reason != "" {
-		return reason
+func (r *etr) accept(out *outlet, a *arrival) decent.Reason {
+	if !r.last.covers(out, a) {
+		delivered := out.delivers(a.packet)
+		if reason := r.vouch(out, *a, delivered); reason != "" {
+			return reason
+		}
+		if !delivered {
+			return r.passOn(out, *a)
+		}
+		if out.inOverlay(a.packet.Source()) { // or else it depends on what an ICMP error quotes
+			r.last = passed{out, a.from, a.packet}
+		}
 	}
-	if !delivered {
-		return r.passOn(out, a)
+	if h := &a.header; h.HasVersions || h.HasNonce || h.HasLocatorStatus {
+		if reason := r.heed(out.instance, *a); reason != "" {
+			return reason
+		}
 	}
-	if reason := r.heed(out.instance, a); reason != "" {
-		return reason
+	if a.from.Session != nil { // its sender has checked it
+		out.coalescer.AddIntact(a.packet)
+	} else {
+		out.coalescer.Add(a.packet)
 	}
-	out.coalescer.Add(a.packet)
 	return ""
 }
 

@@ -169,7 +169,8 @@ func (r *itr) forward(entry *mapcache.Entry, frame packet.Frame) {
 
 func (r *itr) unicast(entry *mapcache.Entry, way *mapcache.Way, s *session.Session, frame packet.Frame, flow uint64) {
 	p := frame.IP
-	if !r.segmenter.Reset(frame) {
+	// The other end takes a sealed packet's checksum on trust.
+	if s != nil && frame.IsDamaged() || !r.segmenter.Reset(frame) {
 		r.drops.Count(dropBadPacket)
 		return
 	}
@@ -195,6 +196,10 @@ func (r *itr) unicast(entry *mapcache.Entry, way *mapcache.Way, s *session.Sessi
 // replicate sends a copy to each receiver. What is too long for one is cut up, since
 // a multicast sender cannot be told.
 func (r *itr) replicate(entry *mapcache.Entry, frame packet.Frame, flow uint64) {
+	if frame.IsDamaged() {
+		r.drops.Count(dropBadPacket)
+		return
+	}
 	if entry.Record.Negative() || !r.segmenter.Reset(frame) {
 		r.drops.Count(dropNoReceiver)
 		return

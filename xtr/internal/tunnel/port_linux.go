@@ -6,8 +6,6 @@ import (
 	"net/netip"
 	"syscall"
 
-	"golang.org/x/net/ipv6"
-
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
@@ -96,7 +94,7 @@ func (t *Tunnel) openPort(p *port) (err error) {
 		for _, socket := range p.senders[i] {
 			// IPv4 finds the link for a multicast by its source address.
 			if err = socket.MakeSender(); rloc.Is6() && guard.Link(rloc) != nil {
-				err = errors.Join(err, ipv6.NewPacketConn(socket.Conn).SetMulticastInterface(guard.Link(rloc)))
+				err = errors.Join(err, socket.SetMulticastLink(guard.Link(rloc)))
 			}
 			if err != nil {
 				return err
@@ -104,13 +102,13 @@ func (t *Tunnel) openPort(p *port) (err error) {
 		}
 	}
 	for _, socket := range p.all() {
-		guard.Adopt(rloc, socket.Conn)
+		guard.Adopt(rloc, socket)
 	}
 	if p.probes, err = guard.ListenUDP(netip.AddrPortFrom(rloc, 0)); err != nil {
 		return err
 	}
 	for _, socket := range p.receivers { // the mesh sends from these
-		err = errors.Join(err, udp.ForbidFragments(socket.Conn, rloc.Is4()))
+		err = errors.Join(err, udp.ForbidFragments(socket, rloc.Is4()))
 	}
 	return errors.Join(err, udp.ForbidFragments(p.probes.(syscall.Conn), rloc.Is4()))
 }
@@ -127,7 +125,7 @@ func (p *port) all() []*udp.Socket {
 func (t *Tunnel) Send(packet []byte, local netip.Addr, to netip.AddrPort) {
 	if p := (*t.ports.Load())[local]; p != nil {
 		t.config.Guard.Before(local, to.Addr())
-		if _, err := p.receivers[0].Conn.WriteToUDPAddrPort(packet, to); err == nil {
+		if p.receivers[0].WriteTo(packet, to) == nil {
 			return
 		}
 	}

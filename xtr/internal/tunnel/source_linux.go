@@ -75,7 +75,7 @@ func (t *Tunnel) hold(in *instance, addr netip.Addr, a arrival) *mapcache.Entry 
 		defer t.lateMu.Unlock()
 		r := t.late
 		r.resolved = entry
-		r.count(r.accept(r.outlet(in.ID), kept))
+		r.count(r.accept(r.outlet(in.ID), &kept))
 		r.resolved = nil
 		r.flush()
 	})

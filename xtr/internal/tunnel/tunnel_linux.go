@@ -216,7 +216,7 @@ func (t *Tunnel) Status(limit int) []DeviceStatus {
 	}
 	var all []DeviceStatus
 	for _, in := range t.instances {
-		all = append(all, DeviceStatus{in.Device, in.ID, offload && in.device.Offload, in.cache.Entries(limit)})
+		all = append(all, DeviceStatus{in.Device, in.ID, offload && in.device.Offload.TCP, in.cache.Entries(limit)})
 	}
 	return all
 }

@@ -57,15 +57,15 @@ func (s *Socket) MakeSender() error {
 		noChecksum.value = 0
 	}
 	const faultBuffer = 128 << 10
-	return errors.Join(ForbidFragments(s.Conn, s.Local.Is4()), setOptions(s.Conn, faults, noChecksum, option{unix.SOL_SOCKET, unix.SO_RCVBUF, faultBuffer}))
+	return errors.Join(ForbidFragments(s, s.Local.Is4()), setOptions(s, faults, noChecksum, option{unix.SOL_SOCKET, unix.SO_RCVBUF, faultBuffer}))
 }
 
 // ReadFaults hands each fault to f, until the socket is closed.
 func (s *Socket) ReadFaults(f func(Fault)) {
 	payload, control := make([]byte, 1280), make([]byte, 256)
-	_ = s.raw.Read(func(fd uintptr) bool { // fails at Close, and only then
+	drain := func(fd uintptr) {
 		for {
-			n, controlSize, _, to, err := unix.Recvmsg(int(fd), payload, control, unix.MSG_ERRQUEUE)
+			n, controlSize, _, to, err := unix.Recvmsg(int(fd), payload, control, unix.MSG_ERRQUEUE|unix.MSG_DONTWAIT)
 			if err == nil {
 				if fault, ok := parseFault(control[:controlSize]); ok {
 					fault.To, fault.Payload = addrOf(to), payload[:n]
@@ -74,11 +74,14 @@ func (s *Socket) ReadFaults(f func(Fault)) {
 				continue
 			}
 			// Stray packets would use up the room for faults.
-			if _, err := unix.Read(int(fd), payload); errors.Is(err, unix.EAGAIN) {
-				return false
+			if _, _, err := unix.Recvfrom(int(fd), payload, unix.MSG_DONTWAIT); errors.Is(err, unix.EAGAIN) {
+				return
 			}
 		}
-	})
+	}
+	for s.watch.Wait() == nil {
+		_ = s.raw.Control(drain) // it fails at Close, as the next Wait does
+	}
 }
 
 func addrOf(address unix.Sockaddr) netip.Addr {

@@ -2,6 +2,7 @@ package udp
 
 import (
 	"encoding/binary"
+	"net"
 	"net/netip"
 
 	"golang.org/x/sys/unix"
@@ -30,7 +31,7 @@ type Receiver struct {
 	envelopes []envelope
 
 	// The state of a system call, kept here so that it allocates nothing.
-	attempt  func(fd uintptr) bool
+	attempt  func(fd uintptr)
 	received int
 	errno    unix.Errno
 }
@@ -41,10 +42,7 @@ func (s *Socket) NewReceiver(count, size int) *Receiver {
 		socket: s, buffer: make([]byte, count*size), size: size, received: count,
 		trains: make([]Train, count), messages: make([]message, count), envelopes: make([]envelope, count),
 	}
-	r.attempt = func(fd uintptr) bool {
-		r.received, r.errno = transfer(unix.SYS_RECVMMSG, fd, r.messages)
-		return r.errno != unix.EAGAIN
-	}
+	r.attempt = func(fd uintptr) { r.received, r.errno = transfer(unix.SYS_RECVMMSG, fd, r.messages) }
 	return r
 }
 
@@ -55,8 +53,17 @@ func (r *Receiver) Read() ([]Train, error) {
 		e := &r.envelopes[i]
 		r.messages[i].point(e, r.buffer[i*r.size:][:r.size], len(e.control))
 	}
-	if err := r.socket.raw.Read(r.attempt); err != nil {
-		return nil, err
+	for {
+		if err := r.socket.raw.Control(r.attempt); err != nil {
+			return nil, net.ErrClosed
+		}
+		if r.errno != unix.EAGAIN {
+			r.socket.watch.Busy()
+			break
+		}
+		if err := r.socket.watch.Wait(); err != nil {
+			return nil, net.ErrClosed
+		}
 	}
 	if r.errno != 0 {
 		r.received = 0

@@ -41,7 +41,7 @@ type Sender struct {
 	envelopes [maxTrains]envelope
 
 	// The state of a system call, kept here so that it allocates nothing.
-	attempt func(fd uintptr) bool
+	attempt func(fd uintptr)
 	batch   []message
 	sent    int
 	errno   unix.Errno
@@ -50,9 +50,10 @@ type Sender struct {
 // NewSender returns a sender that calls failed with each count of packets that it could not send.
 func NewSender(failed func(packets int)) *Sender {
 	s := &Sender{failed: failed, buffer: make([]byte, senderBufferSize), trains: make([]train, 0, maxTrains)}
-	s.attempt = func(fd uintptr) bool {
-		s.sent, s.errno = transfer(unix.SYS_SENDMMSG, fd, s.batch)
-		return s.errno != unix.EAGAIN
+	s.attempt = func(fd uintptr) {
+		if s.sent, s.errno = transfer(unix.SYS_SENDMMSG, fd, s.batch); s.errno == unix.EAGAIN {
+			s.sent, s.errno = sendWhenFree(fd, &s.batch[0])
+		}
 	}
 	return s
 }
@@ -103,7 +104,7 @@ func (s *Sender) Flush() {
 func (s *Sender) send(socket *Socket, batch []message) bool {
 	// An ICMP error about an earlier packet fails one call, whatever it sends.
 	for range 2 {
-		if s.batch, s.errno = batch, 0; socket.raw.Write(s.attempt) == nil && s.errno == 0 {
+		if s.batch, s.errno = batch, 0; socket.raw.Control(s.attempt) == nil && s.errno == 0 {
 			return true
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"os"
 	"sync/atomic"
 	"syscall"
 	"unsafe"
@@ -18,6 +19,8 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
+
+	"github.com/lisp-decent/lisp-decent/xtr/internal/ready"
 )
 
 const (
@@ -36,11 +39,12 @@ const (
 	Coalesces                     // join up what arrives
 )
 
-// A Socket is one of the sockets that share a port.
+// A Socket is one of the sockets that share a port. One goroutine may read it.
 type Socket struct {
-	Conn  *net.UDPConn
 	Local netip.Addr
+	file  *os.File // in blocking mode, which keeps it out of the runtime's poller
 	raw   syscall.RawConn
+	watch *ready.Watch
 
 	segments  atomic.Bool // the kernel cuts up a train for us
 	coalesces bool
@@ -59,38 +63,86 @@ func Listen(local netip.AddrPort, count int, offload Offload) ([]*Socket, error)
 	}
 	var sockets []*Socket
 	for range count {
-		conn, err := reuseport.ListenPacket("udp", local.String())
-		if err == nil {
-			sockets = append(sockets, &Socket{Conn: conn.(*net.UDPConn), Local: local.Addr()})
-			err = sockets[len(sockets)-1].tune(offload)
-		}
+		socket, err := listenShared(local, offload)
 		if err != nil {
 			CloseAll(sockets)
 			return nil, err
 		}
+		sockets = append(sockets, socket)
 	}
 	return sockets, nil
+}
+
+func listenShared(local netip.AddrPort, offload Offload) (*Socket, error) {
+	conn, err := reuseport.ListenPacket("udp", local.String())
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	s := &Socket{Local: local.Addr()}
+	if err := s.tune(conn.(*net.UDPConn), offload); err != nil {
+		return nil, err
+	}
+	return s, s.detach()
+}
+
+// detach gives the socket a descriptor of its own.
+func (s *Socket) detach() (err error) {
+	var fd int
+	if closed := s.raw.Control(func(old uintptr) { fd, err = unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 0) }); closed != nil || err != nil {
+		return errors.Join(closed, err)
+	}
+	err = errors.Join(unix.SetNonblock(fd, false), unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_SNDTIMEO, &unix.Timeval{Sec: 1}))
+	if s.file = os.NewFile(uintptr(fd), "udp"); err == nil {
+		s.raw, err = s.file.SyscallConn()
+	}
+	if err == nil {
+		s.watch, err = ready.New(fd)
+	}
+	if err != nil {
+		return errors.Join(err, s.file.Close())
+	}
+	return nil
+}
+
+// SyscallConn implements [syscall.Conn].
+func (s *Socket) SyscallConn() (syscall.RawConn, error) { return s.raw, nil }
+
+// WriteTo sends one packet. Any goroutine may call it.
+func (s *Socket) WriteTo(packet []byte, to netip.AddrPort) (err error) {
+	var address unix.Sockaddr = &unix.SockaddrInet6{Port: int(to.Port()), Addr: to.Addr().As16()}
+	if to.Addr().Is4() {
+		address = &unix.SockaddrInet4{Port: int(to.Port()), Addr: to.Addr().As4()}
+	}
+	closed := s.raw.Control(func(fd uintptr) { err = unix.Sendto(int(fd), packet, unix.MSG_DONTWAIT, address) })
+	return errors.Join(closed, err)
+}
+
+// SetMulticastLink chooses the interface by which IPv6 multicast leaves.
+func (s *Socket) SetMulticastLink(link *net.Interface) error {
+	return setOptions(s, option{unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_IF, link.Index})
 }
 
 // CloseAll closes sockets, which ends any Read on them.
 func CloseAll(sockets []*Socket) {
 	for _, s := range sockets {
-		_ = s.Conn.Close() // a UDP socket has nothing to flush
+		s.watch.Close()
+		_ = s.file.Close() // a UDP socket has nothing to flush
 	}
 }
 
 // Offload reports whether the kernel both segments and coalesces for this socket.
 func (s *Socket) Offload() bool { return s.segments.Load() && s.coalesces }
 
-func (s *Socket) tune(offload Offload) (err error) {
-	if s.raw, err = s.Conn.SyscallConn(); err != nil {
+func (s *Socket) tune(udp *net.UDPConn, offload Offload) (err error) {
+	if s.raw, err = udp.SyscallConn(); err != nil {
 		return err
 	}
 	if s.Local.Is4() {
-		conn := ipv4.NewPacketConn(s.Conn)
+		conn := ipv4.NewPacketConn(udp)
 		err = errors.Join(conn.SetTTL(DefaultTTL), conn.SetMulticastTTL(DefaultTTL), conn.SetControlMessage(ipv4.FlagTTL, true))
 	} else {
-		conn := ipv6.NewPacketConn(s.Conn)
+		conn := ipv6.NewPacketConn(udp)
 		err = errors.Join(conn.SetHopLimit(DefaultTTL), conn.SetMulticastHopLimit(DefaultTTL),
 			conn.SetControlMessage(ipv6.FlagHopLimit|ipv6.FlagTrafficClass, true))
 	}
@@ -148,10 +200,16 @@ func (e *envelope) peer() netip.AddrPort {
 	return netip.AddrPortFrom(addr, binary.BigEndian.Uint16(e.port()))
 }
 
-// transfer is sendmmsg or recvmmsg.
+// transfer is sendmmsg or recvmmsg. It never waits, so the scheduler need not hear of it.
 func transfer(call, fd uintptr, messages []message) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall6(call, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
+	return int(n), errno
+}
+
+// sendWhenFree sends one message, as soon as the socket has room.
+func sendWhenFree(fd uintptr, m *message) (int, unix.Errno) {
 	for {
-		n, _, errno := unix.Syscall6(call, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), 0, 0, 0)
+		n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, fd, uintptr(unsafe.Pointer(m)), 1, 0, 0, 0)
 		if errno != unix.EINTR {
 			return int(n), errno
 		}
