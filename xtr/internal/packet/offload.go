@@ -51,6 +51,9 @@ func (o Offload) Put(b *[OffloadSize]byte) {
 	}
 }
 
+// IsJoinedUDP reports whether an encoded [Offload] is that of several UDP packets.
+func IsJoinedUDP(offload []byte) bool { return offload[1] == segmentUDP }
+
 // Places in the TCP and UDP headers.
 const (
 	tcpSequence    = 4

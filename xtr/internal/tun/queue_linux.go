@@ -43,8 +43,9 @@ func (q *Queue) Interrupt() { q.watch.Close() }
 
 // A Writer hands frames to the host. Each goroutine needs its own.
 type Writer struct {
-	fd      int
-	vectors [packet.MaxParts]unix.Iovec
+	fd        int
+	datagrams int // since it last yielded
+	vectors   [packet.MaxParts]unix.Iovec
 }
 
 // NewWriter returns a writer to this queue.
@@ -58,5 +59,18 @@ func (w *Writer) Write(parts [][]byte) bool {
 		w.vectors[i].SetLen(len(part))
 	}
 	_, _, errno := unix.RawSyscall(unix.SYS_WRITEV, uintptr(w.fd), uintptr(unsafe.Pointer(&w.vectors)), uintptr(len(parts)))
+	if packet.IsJoinedUDP(parts[0]) {
+		w.pace(len(parts) - 1)
+	}
 	return errno == 0
+}
+
+// pace gives an application on this core a turn before its socket overflows. Nothing
+// slows a UDP sender, and a socket of the default size holds only about 90 full packets.
+func (w *Writer) pace(datagrams int) {
+	const burst = 64
+	if w.datagrams += datagrams; w.datagrams >= burst {
+		w.datagrams = 0
+		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+	}
 }
