@@ -15,15 +15,31 @@ import (
 // Its record follows it in the same allocation, which makes the usual mapping one
 // object of 64 bytes. So only [newEntry] may make an entry, and none may be copied.
 type entry struct {
-	owner        unique.Handle[Owner]
-	next         *entry
-	nonce        uint64
-	expires      time.Duration // since epoch
-	position     int32         // in the expiry queue
-	proxy, merge bool
-	packedSize   uint8 // 0 if a wire.Record follows, and not a packedRecord
-	bits         uint8 // a packed record's mask length
+	owner      unique.Handle[Owner]
+	next       *entry
+	nonce      uint64
+	expires    time.Duration // since epoch
+	position   int32         // in the expiry queue
+	flags      entryFlags
+	replaced   bool  // by another owner's claim, and not renewed since
+	packedSize uint8 // 0 if a wire.Record follows, and not a packedRecord
+	bits       uint8 // a packed record's mask length
 }
+
+// entryFlags share a byte, since an entry has none to spare.
+type entryFlags = byte
+
+const (
+	flagProxy entryFlags = 1 << iota
+	flagMerge
+)
+
+func flagsOf(reg Registration) entryFlags {
+	return flagIf(reg.Proxy, flagProxy) | flagIf(reg.Merge, flagMerge)
+}
+
+func (e *entry) proxy() bool { return e.flags&flagProxy != 0 }
+func (e *entry) merge() bool { return e.flags&flagMerge != 0 }
 
 type entryWith[Tail any] struct {
 	entry
@@ -50,7 +66,7 @@ func newEntry(reg Registration, expires time.Duration) *entry {
 	default:
 		e = &new(entryWith[[maxPacked]byte]).entry
 	}
-	e.owner, e.nonce, e.expires, e.proxy, e.merge = unique.Make(reg.Owner), reg.Nonce, expires, reg.Proxy, reg.Merge
+	e.owner, e.nonce, e.expires, e.flags = unique.Make(reg.Owner), reg.Nonce, expires, flagsOf(reg)
 	e.packedSize, e.bits = uint8(len(packed)), uint8(reg.Record.EID.Bits())
 	copy(e.packed(), packed)
 	return e
@@ -84,5 +100,5 @@ func (e *entry) has(rec wire.Record) bool {
 }
 
 func (e *entry) registration() Registration {
-	return Registration{Record: e.record(), Owner: e.owner.Value(), Proxy: e.proxy, Merge: e.merge, Nonce: e.nonce}
+	return Registration{Record: e.record(), Owner: e.owner.Value(), Proxy: e.proxy(), Merge: e.merge(), Nonce: e.nonce}
 }

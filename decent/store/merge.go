@@ -19,19 +19,19 @@ const maxLocators = 255
 // mapping combines the list of entries that starts at first. The one that changed
 // last wins; if it asks to be merged, it is, with all the others that ask.
 func (first *entry) mapping() Mapping {
-	m := Mapping{Record: first.record(), Proxy: first.proxy}
-	if !first.merge || first.next == nil {
+	m := Mapping{Record: first.record(), Proxy: first.proxy()}
+	if !first.merge() || first.next == nil {
 		return m
 	}
 	var locators []wire.Locator
 	var receivers wire.RLE
 	var list wire.Locator // the one locator that stands for all replication lists
 	for e := first; e != nil; e = e.next {
-		if !e.merge {
+		if !e.merge() {
 			continue
 		}
 		rec := e.record()
-		m.Proxy, m.Record.TTL = m.Proxy || e.proxy, min(m.Record.TTL, rec.TTL)
+		m.Proxy, m.Record.TTL = m.Proxy || e.proxy(), min(m.Record.TTL, rec.TTL)
 		if rec.Version != m.Record.Version { // none is right for all the owners
 			m.Record.Version = 0
 		}

@@ -66,9 +66,9 @@ func (s *Store) Put(reg Registration, lifetime time.Duration) {
 	}
 	defer s.armTimer()
 	expires := s.queue.now() + lifetime
-	if old != nil && reg.Nonce-old.nonce < restartGap && old.proxy == reg.Proxy && old.merge == reg.Merge && old.has(reg.Record) {
+	if old != nil && reg.Nonce-old.nonce < restartGap && old.flags == flagsOf(reg) && old.has(reg.Record) {
 		s.mu.Lock()
-		old.nonce, old.expires = reg.Nonce, expires
+		old.nonce, old.expires, old.replaced = reg.Nonce, expires, false
 		s.mu.Unlock()
 		heap.Fix(&s.queue, int(old.position))
 		return
@@ -82,17 +82,26 @@ func (s *Store) Put(reg Registration, lifetime time.Duration) {
 		s.unlink(old)
 	}
 	added.next, _ = s.table.Get(reg.Record.EID)
+	for e := added.next; e != nil && !reg.Merge && !reg.Owner.Outside; e = e.next {
+		e.replaced = e.expires <= expires // one that lasts longer would not be renewed soon
+	}
 	s.table.Set(reg.Record.EID, added)
 	s.mu.Unlock()
 	heap.Push(&s.queue, added)
 	s.announce(Change{Registration: reg})
 }
 
-// Withdraw removes an owner's registration, unless that has a higher nonce.
+// Withdraw removes an owner's registration, unless that has a higher nonce. Those
+// that it replaced go with it, unless they have been renewed since.
 func (s *Store) Withdraw(eid wire.EID, owner Owner, nonce uint64) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if old := s.find(eid, owner); old != nil && nonce >= old.nonce {
+		for e := old.next; e != nil && !old.merge(); e = e.next { // or a dead node's claim would come back
+			if e.replaced {
+				s.remove(e, true)
+			}
+		}
 		s.remove(old, false)
 	}
 }

@@ -175,3 +175,23 @@ func TestOwnersThatDisagreeOnTheMapVersionMergeToNone(t *testing.T) {
 		}
 	}
 }
+
+func TestAWithdrawalUncoversOnlyTheClaimsOfTheLiving(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const host, dead, renewing, lasting, winner = "10.0.0.1", 1, 2, 3, 4
+		s := newStore(t)
+		s.Put(claim(host, dead), time.Minute)
+		s.Put(claim(host, renewing), time.Minute)
+		s.Put(claim(host, lasting), time.Hour)
+		s.Put(claim(host, winner), time.Minute)
+		s.Put(claim(host, renewing), time.Minute)
+		s.Withdraw(eid(host), claim(host, winner).Owner, 0)
+		var left []byte
+		for _, reg := range s.Registrations(eid(host)) {
+			left = append(left, reg.Owner.XTR[0])
+		}
+		if slices.Sort(left); !slices.Equal(left, []byte{renewing, lasting}) {
+			t.Errorf("the claims of %v are left", left)
+		}
+	})
+}
