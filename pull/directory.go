@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -255,10 +256,13 @@ func (d *directory) holders(indexes []int) map[netip.Addr]bool {
 func (d *directory) await(ctx context.Context, index int) ([]netip.Addr, error) {
 	d.mu.Lock()
 	e := d.use(index)
-	servers := e.servers
+	servers, closed := e.servers, d.closed
 	d.mu.Unlock()
 	if len(servers) > 0 {
 		return servers, nil
+	}
+	if closed { // nobody asks DNS any more
+		return nil, net.ErrClosed
 	}
 	select {
 	case <-e.tried:
