@@ -53,6 +53,9 @@ func (s *Server) handleRegister(p packet, m *wire.MapRegister) bool {
 		if !member {
 			s.unlisted.add(from, "")
 		}
+		// A sender that is stopping may not repeat a withdrawal that was overtaken. The
+		// store refuses one that is older than the registration.
+		s.apply(m, ownerOf(who, m, found, member, from), who, slices.DeleteFunc(records, func(rec wire.Record) bool { return rec.TTL != 0 }))
 		notify(a.notes...)
 		return true
 	}
