@@ -43,13 +43,14 @@ type link struct {
 	timer   *time.Timer
 
 	cookie      *trust.Cookie // to repeat until it is accepted
-	demands     int           // challenges since the last confirmation
+	demands     int           // challenges since the last confirmation or timeout
 	timeouts    int           // since the last confirmation
 	turn        int           // timeouts ever
 	confirmed   time.Time     // when the last one came
 	silentSince time.Time
-	twinned     bool   // the server keeps to a twin of this node
-	otherSystem string // what the server said that it belongs to instead
+	nudged      time.Time // when a sign of life last restarted it
+	twinned     bool      // the server keeps to a twin of this node
+	otherSystem string    // what the server said that it belongs to instead
 
 	missedRenewal   bool
 	worthWaitingFor bool // the registrar is closing, and this server is likely to confirm
@@ -114,6 +115,16 @@ func (l *link) requeueAll() {
 	}
 	for _, it := range l.items {
 		l.enqueue(it)
+	}
+}
+
+// check renews any one registration, unless something else is under way.
+func (l *link) check() {
+	for _, it := range l.items {
+		if len(l.flights) == 0 {
+			l.enqueue(it)
+		}
+		return
 	}
 }
 
@@ -363,7 +374,7 @@ func (l *link) confirm(f *flight, records []wire.Record) {
 // since a strict server drops a repeated one (RFC 9301 §5.6).
 func (l *link) timedOut() {
 	wait := l.retryWait()
-	l.timer, l.late = nil, map[uint64]*flight{}
+	l.timer, l.late, l.demands = nil, map[uint64]*flight{}, 0
 	unheard := false
 	for nonce, f := range l.flights {
 		if time.Since(f.sent) < wait/2 {

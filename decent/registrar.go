@@ -26,6 +26,9 @@ type RegistrarOptions struct {
 	// MaxRetry returns how far apart the retries to a long-dead server may grow.
 	// The default is the minute of RFC 9301 §5.7.
 	MaxRetry func(server netip.Addr) time.Duration
+	// Checks reports whether a server is to get a small message between renewals. One
+	// that has lost its disk cannot announce its restart, but challenges that message.
+	Checks func(server netip.Addr) bool
 	// Anywhere takes servers of any address family, through relays if need be.
 	Anywhere bool
 }
@@ -69,7 +72,8 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	// The first period is cut at random, so that nodes started together drift apart.
-	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(RegisterInterval/4)), r.renew)
+	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(3*RegisterInterval/4)), r.renew)
+	r.planChecks()
 	endpoint.handlers = append(endpoint.handlers, r.handle)
 	endpoint.OnMove(r.moved)
 	endpoint.clientOf = append(endpoint.clientOf, c.domain)
@@ -137,7 +141,9 @@ func (r *Registrar) Forget(server netip.Addr) {
 func (r *Registrar) Nudge(server netip.Addr, lacks bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if l := r.links[server]; l != nil && (l.silent() || lacks && len(l.flights) == 0) {
+	// The answer to one nudge must have time to come, or two members would nudge each other for ever.
+	if l := r.links[server]; l != nil && (l.silent() && time.Since(l.nudged) >= firstRetry || lacks && len(l.flights) == 0) {
+		l.nudged = time.Now()
 		l.restart()
 	}
 }
@@ -205,6 +211,23 @@ func (r *Registrar) renew() {
 		l.requeueAll()
 	}
 	r.renewer.Reset(RegisterInterval)
+	r.planChecks()
+}
+
+// planChecks cuts the period that begins now in three.
+func (r *Registrar) planChecks() {
+	if r.options.Checks != nil {
+		r.after(RegisterInterval/3, r.check)
+		r.after(2*RegisterInterval/3, r.check)
+	}
+}
+
+func (r *Registrar) check() {
+	for _, l := range r.links {
+		if !l.server.IsMulticast() && r.options.Checks(l.server) {
+			l.check()
+		}
+	}
 }
 
 func (r *Registrar) handle(p packet) bool {

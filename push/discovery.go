@@ -119,13 +119,14 @@ func (d *discovery) lookAround() {
 				s.roster.learn(answer.Record)
 			}
 		}
-		if s.roster.alone() {
+		if s.roster.alone() || s.config.Multicast != nil {
 			wait = min(wait, lonelyRetry)
 		}
 		if !decent.Pause(s.ctx, wait, nil) {
 			return
 		}
-		if s.roster.alone() { // nothing else repeats a multicast
+		// The lowest member calls for all, to find a part of the group that has never met this one.
+		if lower, _ := s.roster.rank(netip.Addr{}); lower == 0 {
 			s.registrar.Nudge(s.transport.group(), true)
 		}
 	}

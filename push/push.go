@@ -94,7 +94,8 @@ func New(server *decent.Server, config Config) (*System, error) {
 	s.transport = &transport{endpoint: s.endpoint, domain: server.Domain(), sendData: config.SendData, addrsOf: s.roster.addrsOf, multicast: config.Multicast}
 	s.requester = server.NewRequester(config.Subscribe)
 	s.registrar = server.NewRegistrar(decent.RegistrarOptions{
-		Send: s.transport.send, Lacks: s.roster.lacks, MaxRetry: s.roster.maxRetry, Contact: s.discovery.contact, Anywhere: true,
+		Send: s.transport.send, Lacks: s.roster.lacks, MaxRetry: s.roster.maxRetry, Contact: s.discovery.contact,
+		Checks: s.roster.checks, Anywhere: true,
 	})
 	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: s.roster.heard})
 	server.Store().Watch(s.roster.changed)
