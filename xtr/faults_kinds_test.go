@@ -36,6 +36,7 @@ var faults = []fault{
 	{3, anyTime, (*trial).losePackets},
 	{1, anyTime, (*trial).cutDNS},
 	{2, anyTime, (*trial).heal},
+	{2, ifItCanBeRevoked, (*trial).revoke},
 }
 
 func (tr *trial) strike() {
@@ -59,6 +60,7 @@ func (tr *trial) join(m *member) {
 	m.identity = m.node.Status().XTRID
 	m.claims, m.spare = []*claim{tr.ledger.register(host(m.number), m.rloc, m.identity)}, nil
 	tr.watch(m)
+	tr.noteRevocations(m)
 }
 
 func (tr *trial) leave(m *member) {
@@ -104,6 +106,7 @@ func (tr *trial) backUp(m *member) {
 
 func (tr *trial) restore(m *member) {
 	tr.end(m)
+	m.barred = nil
 	if m.disk = m.backup.Clone(); pick(tr, true, false) {
 		tr.note("node %d is restored", m.number)
 	} else {

@@ -83,6 +83,9 @@ type member struct {
 	number       int
 	rloc         netip.Addr
 	disk, backup *decenttest.Disk
+	community    *xtr.CommunityConfig
+	revoked      bool
+	barred       []string // the names that it is known to have saved as revoked
 
 	node     *node // nil unless it is running, as are these
 	identity string
@@ -96,13 +99,14 @@ func (m *member) spareEID() string { return host(100 + m.number) }
 
 // A trial is the run of one seed.
 type trial struct {
-	setup   setup
-	config  xtr.Config
-	random  *rand.Rand
-	members []*member
-	eids    []string
-	moves   int
-	notes   []string
+	setup     setup
+	config    xtr.Config
+	random    *rand.Rand
+	members   []*member
+	eids      []string
+	moves     int
+	notes     []string
+	community *community // nil if the nodes share only a key
 
 	// Each era has its own of these.
 	*world
@@ -125,6 +129,9 @@ func newTrial(t *testing.T, kind xtr.SystemKind, seed uint64) *trial {
 		m := &member{number: n, rloc: rloc(n), disk: new(decenttest.Disk), backup: new(decenttest.Disk)}
 		tr.members, tr.eids = append(tr.members, m), append(tr.eids, host(n), m.spareEID())
 	}
+	if seed%communityEvery == 0 {
+		tr.foundCommunity(t)
+	}
 	return tr
 }
 
@@ -140,7 +147,7 @@ func (tr *trial) note(format string, args ...any) {
 
 func (tr *trial) configOf(m *member) xtr.Config {
 	config := tr.config
-	config.RLOCs, config.EIDs = []netip.Addr{m.rloc}, []wire.EID{eid(host(m.number))}
+	config.RLOCs, config.EIDs, config.Community = []netip.Addr{m.rloc}, []wire.EID{eid(host(m.number))}, m.community
 	return config
 }
 
@@ -214,6 +221,7 @@ func (tr *trial) calm() {
 			tr.join(m)
 		}
 	}
+	tr.repeatLostRevocations()
 	for _, pause := range []time.Duration{mendingTime, tr.upTo(decent.RegisterInterval), decent.RegistrationTimeout}[:1+tr.random.IntN(3)] {
 		time.Sleep(pause)
 		tr.ledger.calm(tr.calmSince)
@@ -233,6 +241,8 @@ func (tr *trial) lookUp(m *member, query string, mended bool) {
 		return
 	}
 	asker, where := m.node.Node, m.rloc
+	mended = mended && !m.revoked
+	barred := tr.mustNotFind(m, query, mended)
 	tr.lookups.Go(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 		defer cancel()
@@ -242,6 +252,10 @@ func (tr *trial) lookUp(m *member, query string, mended bool) {
 		switch {
 		case err == nil && result.Mapped && result.EID != eid(query):
 			err = fmt.Errorf("%s is answered with %v, which nobody registered", query, result.EID)
+		case err == nil && barred:
+			if result.Mapped {
+				err = fmt.Errorf("%v gives %s -> %v, whose node is revoked", result.Server, query, result.RLOCs)
+			}
 		case err == nil:
 			if err = tr.ledger.always(seen); err == nil && mended {
 				err = tr.ledger.mended(seen)
