@@ -30,6 +30,9 @@ var measures = []measure{
 	{name: "lookups", about: "look-ups and memory with 1,000,000 mappings", run: measureLookups},
 	{name: "cold", about: "the first packet, over links with delay", run: measureCold},
 	{name: "churn", about: "look-ups while mappings arrive and expire", run: measureChurn, onRequest: true},
+	{name: "crowd", about: "100 processes that start at once", run: measureCrowd, onRequest: true},
+	{name: "scale", about: "thousands of simulated nodes", run: measureScale, onRequest: true},
+	{name: "flood", about: "memory and look-ups under junk from a stranger", run: measureFlood, onRequest: true},
 }
 
 type options struct {

@@ -1,0 +1,68 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/lisp-decent/lisp-decent/xtr"
+)
+
+var (
+	pushNodes = pflag.Int("push-nodes", 1000, "the size of the larger push network in scale")
+	pullNodes = pflag.Int("pull-nodes", 10_000, "the size of the larger pull network in scale")
+)
+
+func measureScale(b *bench) ([]*table, error) {
+	if *pushNodes < 20 || *pullNodes < 20*simulatedServers || max(*pushNodes, *pullNodes) > 100_000 {
+		return nil, fmt.Errorf("--push-nodes must be from 20, and --pull-nodes from %d, to 100000", 20*simulatedServers)
+	}
+	once := func(title, unit string) *table { return &table{title: title, unit: unit, rounds: 1} }
+	times, memory := once("Simulated time until all have converged", "s"), once("Live memory for each node", "KiB")
+	joinPackets, joinBytes := once("Sent by a node in its first ten seconds", "packets"), once("The same", "kB")
+	idlePackets, idleBytes := once("Sent by a node in an idle minute", "packets"), once("The same", "kB")
+	cost := once("What the simulation took", "s")
+	var failures error
+	for _, s := range []simulation{
+		{xtr.SystemPush, *pushNodes / 10}, {xtr.SystemPush, *pushNodes}, {xtr.SystemPull, *pullNodes / 10}, {xtr.SystemPull, *pullNodes},
+	} {
+		start := time.Now()
+		o, err := b.simulate(s)
+		if err != nil {
+			failures = errors.Join(failures, fmt.Errorf("%v: %w", s, err))
+			continue
+		}
+		cost.row(s.String()).add(time.Since(start).Seconds(), nil)
+		times.row(s.String()).add(o.Converged.Seconds(), nil)
+		memory.row(s.String()).add(o.BytesPerNode/1024, nil)
+		for _, r := range o.Roles {
+			name := fmt.Sprintf("%v, %s", s, r.Name)
+			joinPackets.row(name).add(r.Joining.Packets, nil)
+			joinBytes.row(name).add(r.Joining.Bytes/1000, nil)
+			idlePackets.row(name).add(r.Idle.Packets, nil)
+			idleBytes.row(name).add(r.Idle.Bytes/1000, nil)
+		}
+	}
+	const flat = 1.1
+	client := func(t *table, nodes int) *series {
+		return t.row(fmt.Sprintf("%v, %s", simulation{xtr.SystemPull, nodes}, clientRole))
+	}
+	idleBytes.want(client(idleBytes, *pullNodes), atMost, flat, client(idleBytes, *pullNodes/10))
+	return []*table{times, joinPackets, joinBytes, idlePackets, idleBytes, memory, cost}, failures
+}
+
+// simulate gives the simulation a process, and so a heap and a clock, of its own.
+func (b *bench) simulate(s simulation) (o outcome, err error) {
+	cmd := exec.CommandContext(b.ctx, b.self)
+	cmd.Env = append(os.Environ(), fmt.Sprintf("%s=%s %d", simulationVariable, s.system, s.nodes))
+	output, err := b.hosts[near].Run(cmd)
+	if err != nil {
+		return o, fmt.Errorf("%w: %s", err, output)
+	}
+	return o, json.Unmarshal([]byte(output), &o)
+}
