@@ -1,6 +1,7 @@
 package decent
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -20,6 +21,11 @@ const (
 	// quickRetry replaces it for a member not yet heard from, since members often
 	// start together, and for a withdrawal that holds up a stop.
 	quickRetry = 250 * time.Millisecond
+	// retryPerServer stretches the first wait, up to crowdedRetry, for a node that
+	// addresses many servers at once. In a crowd that starts together answers are slow,
+	// and retries, with the detours that they set off, would make them slower still.
+	retryPerServer = 40 * time.Millisecond
+	crowdedRetry   = 4 * time.Second
 	// steadyRetry is where the doubling first stops, so that a network mends
 	// quickly after a fault. The wait grows on only as a silence gets old.
 	steadyRetry = 15 * time.Second
@@ -39,14 +45,15 @@ type link struct {
 	items   map[Claim]*item
 	queue   []*item            // waiting to be sent
 	flights map[uint64]*flight // sent, by nonce
-	late    map[uint64]*flight // given up at the last timeout; an answer still counts
+	late    map[uint64]*flight // given up lately; an answer still counts
 	timer   *time.Timer
 
 	cookie      *trust.Cookie // to repeat until it is accepted
-	demands     int           // challenges since the last confirmation or timeout
-	timeouts    int           // since the last confirmation
-	turn        int           // timeouts ever
-	confirmed   time.Time     // when the last one came
+	lastCookie  trust.Cookie
+	demands     int       // challenges since the last confirmation or timeout
+	timeouts    int       // since the last confirmation
+	turn        int       // timeouts ever
+	confirmed   time.Time // when the last one came
 	silentSince time.Time
 	nudged      time.Time // when a sign of life last restarted it
 	twinned     bool      // the server keeps to a twin of this node
@@ -131,11 +138,22 @@ func (l *link) check() {
 // restart sends everything now, whatever is under way.
 func (l *link) restart() {
 	l.stopTimer()
-	l.late, l.flights = l.flights, map[uint64]*flight{}
+	l.pruneLate()
+	maps.Copy(l.late, l.flights)
+	clear(l.flights)
 	for _, it := range l.items {
 		l.enqueue(it)
 	}
 	l.registrar.wake(l)
+}
+
+// pruneLate makes room for flights that are given up. A server that is only slow
+// answers the oldest message first, so those are kept for a while.
+func (l *link) pruneLate() {
+	maps.DeleteFunc(l.late, func(_ uint64, f *flight) bool { return time.Since(f.sent) > steadyRetry })
+	if l.late == nil || len(l.late) > window {
+		l.late = map[uint64]*flight{}
+	}
 }
 
 func (l *link) withdrawAll() {
@@ -330,7 +348,7 @@ func (l *link) answered(nonce uint64, records []wire.Record, found notes) {
 
 // challenged starts afresh with a server that does not know this node.
 func (l *link) challenged(cookie trust.Cookie) {
-	l.cookie = &cookie
+	l.cookie, l.lastCookie = &cookie, cookie
 	l.distrusted()
 }
 
@@ -374,7 +392,8 @@ func (l *link) confirm(f *flight, records []wire.Record) {
 // since a strict server drops a repeated one (RFC 9301 §5.6).
 func (l *link) timedOut() {
 	wait := l.retryWait()
-	l.timer, l.late, l.demands = nil, map[uint64]*flight{}, 0
+	l.timer, l.demands = nil, 0
+	l.pruneLate()
 	unheard := false
 	for nonce, f := range l.flights {
 		if time.Since(f.sent) < wait/2 {
@@ -409,6 +428,7 @@ func (l *link) retryWait() time.Duration {
 	if l.confirmed.IsZero() && r.credentials.server != nil {
 		wait = quickRetry
 	}
+	wait = max(wait, min(time.Duration(len(r.links))*retryPerServer, crowdedRetry))
 	if l.silent() {
 		limit = min(max(limit, time.Since(l.silentSince)/retryAgeing), r.options.MaxRetry(l.server))
 	}

@@ -72,7 +72,11 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	// The first period is cut at random, so that nodes started together drift apart.
-	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(3*RegisterInterval/4)), r.renew)
+	spread := RegisterInterval / 4
+	if options.Checks != nil { // between them, their renewals then check on a server
+		spread = RegisterInterval / 2
+	}
+	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(spread)), r.renew)
 	r.planChecks()
 	endpoint.handlers = append(endpoint.handlers, r.handle)
 	endpoint.OnMove(r.moved)
@@ -282,7 +286,7 @@ func (r *Registrar) notified(from netip.AddrPort, nonce uint64, records []wire.R
 	defer r.checkDrained()
 	l := r.links[from.Addr()]
 	if cookie, restarted := found.cookie(noteRestarted); restarted {
-		if l != nil {
+		if l != nil && (cookie != l.lastCookie || l.silent()) { // or it has crossed our answer
 			l.challenged(cookie)
 		}
 		return contact, true
@@ -294,7 +298,7 @@ func (r *Registrar) notified(from netip.AddrPort, nonce uint64, records []wire.R
 		}
 	}
 	if l.server.IsMulticast() {
-		if found.has(noteSystem) {
+		if known := r.links[from.Addr()]; found.has(noteSystem) || known != nil && known.up() && !known.silent() {
 			return contact, true
 		}
 		return from.Addr(), true

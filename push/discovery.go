@@ -16,6 +16,9 @@ const (
 	// enoughAgreement is how many lists in a row must hold nobody new before the
 	// remaining new contacts are spared the question.
 	enoughAgreement = 3
+	// settleTime is how long a node goes without a new contact before it subscribes. In a
+	// crowd that starts together, the seed would else publish each arrival to all the rest.
+	settleTime = 2 * time.Second
 	// lonelyRetry is how often, at least, a node with no fellow member looks for one.
 	lonelyRetry = 15 * time.Second
 )
@@ -57,11 +60,11 @@ func (d *discovery) published(list wire.Record) { d.system.roster.learn(list) }
 // turn, which also renews the subscription (RFC 9962 §4.2).
 func (d *discovery) askMembers() {
 	s := d.system
-	for turn := int(s.endpoint.ID()[0]); decent.Pause(s.ctx, s.config.Interval, d.wake); turn++ {
-		if !d.askContacts() {
-			if members := s.roster.memberAddrs(); len(members) > 0 {
-				_, _ = d.ask(members[turn%len(members)]) // the next turn asks another
-			}
+	for turn, wait := int(s.endpoint.ID()[0]), s.config.Interval; decent.Pause(s.ctx, wait, d.wake); turn++ {
+		if wait = s.config.Interval; d.askContacts() {
+			wait = min(wait, settleTime)
+		} else if members := s.roster.memberAddrs(); len(members) > 0 {
+			_, _ = d.ask(s.subscriber, members[turn%len(members)]) // the next turn asks another
 		}
 	}
 }
@@ -73,7 +76,7 @@ func (d *discovery) askContacts() (asked bool) {
 		if !found {
 			return asked
 		}
-		switch news, err := d.ask(contact); {
+		switch news, err := d.ask(d.system.requester, contact); {
 		case news:
 			agreed = 0
 		case err == nil:
@@ -101,9 +104,9 @@ func (d *discovery) nextContact(enough bool) (netip.Addr, bool) {
 	return contact, true
 }
 
-func (d *discovery) ask(member netip.Addr) (news bool, err error) {
+func (d *discovery) ask(through *decent.Requester, member netip.Addr) (news bool, err error) {
 	s := d.system
-	answer, err := s.requester.Lookup(s.ctx, groupEID(s.transport.group()), []netip.Addr{member})
+	answer, err := through.Lookup(s.ctx, groupEID(s.transport.group()), []netip.Addr{member})
 	return err == nil && s.roster.learn(answer.Record), err
 }
 

@@ -66,15 +66,16 @@ const joinTime = time.Second
 
 // System is a node's membership of a seed-group.
 type System struct {
-	config    Config
-	server    *decent.Server
-	endpoint  *decent.Endpoint
-	registrar *decent.Registrar
-	requester *decent.Requester
-	transport *transport
-	roster    *roster
-	discovery *discovery
-	started   time.Time
+	config     Config
+	server     *decent.Server
+	endpoint   *decent.Endpoint
+	registrar  *decent.Registrar
+	requester  *decent.Requester
+	subscriber *decent.Requester // subscribes too, if that is configured
+	transport  *transport
+	roster     *roster
+	discovery  *discovery
+	started    time.Time
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc
@@ -92,7 +93,7 @@ func New(server *decent.Server, config Config) (*System, error) {
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.roster, s.discovery = newRoster(s), newDiscovery(s)
 	s.transport = &transport{endpoint: s.endpoint, domain: server.Domain(), sendData: config.SendData, addrsOf: s.roster.addrsOf, multicast: config.Multicast}
-	s.requester = server.NewRequester(config.Subscribe)
+	s.requester, s.subscriber = server.NewRequester(false), server.NewRequester(config.Subscribe)
 	s.registrar = server.NewRegistrar(decent.RegistrarOptions{
 		Send: s.transport.send, Lacks: s.roster.lacks, MaxRetry: s.roster.maxRetry, Contact: s.discovery.contact,
 		Checks: s.roster.checks, Anywhere: true,
@@ -100,7 +101,7 @@ func New(server *decent.Server, config Config) (*System, error) {
 	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: s.roster.heard})
 	server.Store().Watch(s.roster.changed)
 	s.endpoint.OnMove(s.moved)
-	s.requester.Watch(s.discovery.published)
+	s.subscriber.Watch(s.discovery.published)
 	if config.Core != nil {
 		config.Core.Watch(s.discovery.published)
 	}
@@ -191,6 +192,7 @@ func (s *System) Close(ctx context.Context) {
 	s.cancel()
 	s.loops.Wait()
 	s.requester.Close()
+	s.subscriber.Close()
 	s.registrar.Close(ctx)
 	s.transport.close()
 }
