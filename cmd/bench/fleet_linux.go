@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/vishvananda/netlink"
+
 	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr"
@@ -54,7 +56,29 @@ func (b *bench) addFleet(name string, size int) ([]*lab.Host, error) {
 			return nil, err
 		}
 	}
-	return hosts, nil
+	return hosts, introduce(hosts)
+}
+
+// introduce spares the hosts ARP. A real switch copies each broadcast for nothing;
+// this one would take the nodes' cores for it.
+func introduce(hosts []*lab.Host) error {
+	var ports []*netlink.LinkAttrs
+	for _, host := range hosts {
+		link, err := host.Netlink.LinkByName("eth0")
+		if err != nil {
+			return err
+		}
+		ports = append(ports, link.Attrs())
+	}
+	for n, host := range hosts {
+		for other, port := range ports {
+			neighbour := netlink.Neigh{LinkIndex: ports[n].Index, State: netlink.NUD_PERMANENT, IP: fleetRLOC(other).AsSlice(), HardwareAddr: port.HardwareAddr}
+			if err := host.Netlink.NeighAdd(&neighbour); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // findsNode fails unless a look-up gives the right address for node n.

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -68,11 +67,11 @@ func (b *bench) newCrowd(hosts []*lab.Host, system fleetSystem) (crowd, error) {
 	return c, nil
 }
 
-func (c crowd) each(f func(n int, node *lab.Node) error) error {
+func (c crowd) each(f func(*lab.Node) error) error {
 	failures := make([]error, len(c.nodes))
 	var all sync.WaitGroup
 	for n, node := range c.nodes {
-		all.Go(func() { failures[n] = f(n, node) })
+		all.Go(func() { failures[n] = f(node) })
 	}
 	all.Wait()
 	failures = slices.DeleteFunc(failures, func(err error) bool { return err == nil })
@@ -84,32 +83,34 @@ func (c crowd) each(f func(n int, node *lab.Node) error) error {
 
 // converge starts all, and returns how long it took until the last had its place.
 func (c crowd) converge() (time.Duration, error) {
-	ctx, cancel := context.WithTimeout(c.ctx, crowdPatience)
-	defer cancel()
 	start := time.Now()
-	err := c.each(func(n int, node *lab.Node) (err error) {
-		if node.Process, err = node.Start(node.Command("up")); err != nil {
-			return err
-		}
-		// Asking more often would take the cores from the nodes.
-		for err = c.converged(ctx, n); err != nil && ctx.Err() == nil; err = c.converged(ctx, n) {
-			if node.Exited() {
-				return fmt.Errorf("it ended, and printed:\n%s", node.Output())
-			}
-			time.Sleep(250 * time.Millisecond)
-		}
+	if err := c.each(func(node *lab.Node) (err error) {
+		node.Process, err = node.Start(node.Command("up"))
 		return err
-	})
-	return time.Since(start), err
+	}); err != nil {
+		return 0, err
+	}
+	// Asking all at once would take the cores from the nodes.
+	for n, node := range c.nodes {
+		for err := c.converged(n); err != nil; err = c.converged(n) {
+			if node.Exited() || c.ctx.Err() != nil || time.Since(start) > crowdPatience {
+				return 0, fmt.Errorf("node %s: %w; it printed:\n%s", node.Name, err, node.Output())
+			}
+			time.Sleep(100 * time.Millisecond)
+		}
+	}
+	return time.Since(start), nil
 }
 
-func (c crowd) converged(ctx context.Context, n int) error {
+func (c crowd) converged(n int) error {
+	ctx, cancel := context.WithTimeout(c.ctx, patience)
+	defer cancel()
 	status, err := c.nodes[n].Status(ctx)
 	switch {
 	case err != nil:
 		return err
 	case !isRegistered(status):
-		return errors.New("it is not registered")
+		return fmt.Errorf("it is not registered everywhere: %v", status.Problems)
 	case status.Push != nil && status.MappingCount != len(c.nodes)+1: // the group has a mapping too
 		return fmt.Errorf("it holds %d mappings", status.MappingCount)
 	default:
@@ -118,7 +119,7 @@ func (c crowd) converged(ctx context.Context, n int) error {
 }
 
 func (c crowd) kill() {
-	_ = c.each(func(_ int, node *lab.Node) error { // it cannot fail
+	_ = c.each(func(node *lab.Node) error { // it cannot fail
 		if node.Process != nil {
 			node.Kill()
 		}

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	pushNodes = pflag.Int("push-nodes", 1000, "the size of the larger push network in scale")
+	pushNodes = pflag.Int("push-nodes", 300, "the size of the larger push network in scale")
 	pullNodes = pflag.Int("pull-nodes", 10_000, "the size of the larger pull network in scale")
 )
 
