@@ -77,7 +77,7 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 		spread = RegisterInterval / 2
 	}
 	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(spread)), r.renew)
-	r.planChecks()
+	r.planChecks(checkGap - checkGap/4 + time.Duration(random64()%uint64(checkGap/2)))
 	endpoint.handlers = append(endpoint.handlers, r.handle)
 	endpoint.OnMove(r.moved)
 	endpoint.clientOf = append(endpoint.clientOf, c.domain)
@@ -215,14 +215,16 @@ func (r *Registrar) renew() {
 		l.requeueAll()
 	}
 	r.renewer.Reset(RegisterInterval)
-	r.planChecks()
+	r.planChecks(checkGap)
 }
 
-// planChecks cuts the period that begins now in three.
-func (r *Registrar) planChecks() {
+const checkGap = RegisterInterval / 3
+
+// planChecks arranges the two checks of the period that begins now.
+func (r *Registrar) planChecks(first time.Duration) {
 	if r.options.Checks != nil {
-		r.after(RegisterInterval/3, r.check)
-		r.after(2*RegisterInterval/3, r.check)
+		r.after(first, r.check)
+		r.after(first+checkGap, r.check)
 	}
 }
 
