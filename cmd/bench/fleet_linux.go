@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 
@@ -30,11 +32,12 @@ func fleetPush() fleetSystem {
 }
 
 func fleetPull(servers int) fleetSystem {
-	section := "[pull]\nsuffix = \"bench.example\"\nmodulus = 16\nservers = ["
+	var quoted []string
 	for n := range servers {
-		section += fmt.Sprintf("%q, ", fleetRLOC(n))
+		quoted = append(quoted, strconv.Quote(fleetRLOC(n).String()))
 	}
-	return fleetSystem{"pull", section + fmt.Sprintf("]\nreplicas = %d\n", min(servers, 2))}
+	const format = "[pull]\nsuffix = \"bench.example\"\nmodulus = 16\nservers = [%s]\nreplicas = %d\n"
+	return fleetSystem{"pull", fmt.Sprintf(format, strings.Join(quoted, ", "), min(servers, 2))}
 }
 
 func (b *bench) fleetConfig(n int, system fleetSystem) string {
