@@ -26,6 +26,9 @@ type RegistrarOptions struct {
 	// MaxRetry returns how far apart the retries to a long-dead server may grow.
 	// The default is the minute of RFC 9301 §5.7.
 	MaxRetry func(server netip.Addr) time.Duration
+	// Checks reports whether a server is to get a small message between renewals. One
+	// that has lost its disk cannot announce its restart, but challenges that message.
+	Checks func(server netip.Addr) bool
 	// Anywhere takes servers of any address family, through relays if need be.
 	Anywhere bool
 }
@@ -69,7 +72,12 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	// The first period is cut at random, so that nodes started together drift apart.
-	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(RegisterInterval/4)), r.renew)
+	spread := RegisterInterval / 4
+	if options.Checks != nil { // between them, their renewals then check on a server
+		spread = RegisterInterval / 2
+	}
+	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(spread)), r.renew)
+	r.planChecks(checkGap - checkGap/4 + time.Duration(random64()%uint64(checkGap/2)))
 	endpoint.handlers = append(endpoint.handlers, r.handle)
 	endpoint.OnMove(r.moved)
 	endpoint.clientOf = append(endpoint.clientOf, c.domain)
@@ -137,7 +145,9 @@ func (r *Registrar) Forget(server netip.Addr) {
 func (r *Registrar) Nudge(server netip.Addr, lacks bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if l := r.links[server]; l != nil && (l.silent() || lacks && len(l.flights) == 0) {
+	// The answer to one nudge must have time to come, or two members would nudge each other for ever.
+	if l := r.links[server]; l != nil && (l.silent() && time.Since(l.nudged) >= firstRetry || lacks && len(l.flights) == 0) {
+		l.nudged = time.Now()
 		l.restart()
 	}
 }
@@ -205,6 +215,25 @@ func (r *Registrar) renew() {
 		l.requeueAll()
 	}
 	r.renewer.Reset(RegisterInterval)
+	r.planChecks(checkGap)
+}
+
+const checkGap = RegisterInterval / 3
+
+// planChecks arranges the two checks of the period that begins now.
+func (r *Registrar) planChecks(first time.Duration) {
+	if r.options.Checks != nil {
+		r.after(first, r.check)
+		r.after(first+checkGap, r.check)
+	}
+}
+
+func (r *Registrar) check() {
+	for _, l := range r.links {
+		if !l.server.IsMulticast() && r.options.Checks(l.server) {
+			l.check()
+		}
+	}
 }
 
 func (r *Registrar) handle(p packet) bool {
@@ -259,7 +288,7 @@ func (r *Registrar) notified(from netip.AddrPort, nonce uint64, records []wire.R
 	defer r.checkDrained()
 	l := r.links[from.Addr()]
 	if cookie, restarted := found.cookie(noteRestarted); restarted {
-		if l != nil {
+		if l != nil && (cookie != l.lastCookie || l.silent()) { // or it has crossed our answer
 			l.challenged(cookie)
 		}
 		return contact, true
@@ -271,7 +300,7 @@ func (r *Registrar) notified(from netip.AddrPort, nonce uint64, records []wire.R
 		}
 	}
 	if l.server.IsMulticast() {
-		if found.has(noteSystem) {
+		if known := r.links[from.Addr()]; found.has(noteSystem) || known != nil && known.up() && !known.silent() {
 			return contact, true
 		}
 		return from.Addr(), true
