@@ -99,7 +99,7 @@ func (s *Store) GetPlain(eid wire.EID, rec *wire.PlainRecord) bool {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	e, found := s.table.Get(eid)
-	if !found || e.next != nil || !e.proxy || e.packedSize == 0 {
+	if !found || e.next != nil || !e.proxy() || e.packedSize == 0 {
 		return false
 	}
 	*rec = e.packed().unpackInto(*rec, e.bits)
