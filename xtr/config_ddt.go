@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"os"
 	"slices"
-	"strings"
 
 	"github.com/lisp-decent/lisp-decent/decent/ddt"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
@@ -134,7 +133,10 @@ func readDDTKeys(files []string) ([]*rsa.PrivateKey, error) {
 		if err != nil {
 			return nil, fmt.Errorf(`%w; make a key with "decent ddt-key"`, err)
 		}
-		key, err := ddt.ParseKey([]byte(strings.TrimPrefix(string(text), "\ufeff")))
+		var key *rsa.PrivateKey
+		if text, err = tomlfile.Decode(text); err == nil {
+			key, err = ddt.ParseKey(text)
+		}
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", file, err)
 		}

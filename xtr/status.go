@@ -136,6 +136,12 @@ func (n *Node) Status() Status {
 			Fix: "make room on that disk, or make it writable",
 		})
 	}
+	if n.state != nil && n.state.Damaged() != "" {
+		s.Problems = append(s.Problems, decent.Problem{
+			Code: "state-damaged", Message: "the saved state was damaged, so the node has started with what could be read of it",
+			Fix: "check that disk, then remove " + n.state.Damaged() + " and any like it",
+		})
+	}
 	s.Community, s.Problems = n.communityStatus(), append(s.Problems, c.grantProblems()...)
 	return s
 }

@@ -36,8 +36,9 @@ var measures = []measure{
 }
 
 type options struct {
-	rounds, seconds   int
-	program, profiles string
+	rounds, seconds      int
+	pushNodes, pullNodes int
+	program, profiles    string
 }
 
 func execute(ctx context.Context) error {
@@ -65,9 +66,11 @@ func execute(ctx context.Context) error {
 	flags.IntVar(&o.seconds, "seconds", 2, "length of a turn")
 	flags.StringVar(&o.program, "decent", "", "the `program` to measure (default: built from this module)")
 	flags.StringVar(&o.profiles, "profile", "", "write each node's CPU and allocation profiles to this `folder`")
+	flags.IntVar(&o.pushNodes, "push-nodes", 300, "the size of the larger push network in scale")
+	flags.IntVar(&o.pullNodes, "pull-nodes", 10_000, "the size of the larger pull network in scale")
 	root.MarkFlagsMutuallyExclusive("decent", "profile")
 	root.CompletionOptions.DisableDefaultCmd = true
-	root.AddCommand(newNodeCommand(), newReflectorCommand())
+	root.AddCommand(newNodeCommand(), newReflectorCommand(), newSimulationCommand())
 	return root.ExecuteContext(ctx)
 }
 

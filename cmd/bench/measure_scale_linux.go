@@ -4,22 +4,15 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"os/exec"
+	"strconv"
 	"time"
-
-	"github.com/spf13/pflag"
 
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
-var (
-	pushNodes = pflag.Int("push-nodes", 300, "the size of the larger push network in scale")
-	pullNodes = pflag.Int("pull-nodes", 10_000, "the size of the larger pull network in scale")
-)
-
 func measureScale(b *bench) ([]*table, error) {
-	if *pushNodes < 20 || *pullNodes < 20*simulatedServers || max(*pushNodes, *pullNodes) > 100_000 {
+	if b.pushNodes < 20 || b.pullNodes < 20*simulatedServers || max(b.pushNodes, b.pullNodes) > 100_000 {
 		return nil, fmt.Errorf("--push-nodes must be from 20, and --pull-nodes from %d, to 100000", 20*simulatedServers)
 	}
 	once := func(title, unit string) *table { return &table{title: title, unit: unit, rounds: 1} }
@@ -29,7 +22,7 @@ func measureScale(b *bench) ([]*table, error) {
 	cost := once("What the simulation took", "s")
 	var failures error
 	for _, s := range []simulation{
-		{xtr.SystemPush, *pushNodes / 10}, {xtr.SystemPush, *pushNodes}, {xtr.SystemPull, *pullNodes / 10}, {xtr.SystemPull, *pullNodes},
+		{xtr.SystemPush, b.pushNodes / 10}, {xtr.SystemPush, b.pushNodes}, {xtr.SystemPull, b.pullNodes / 10}, {xtr.SystemPull, b.pullNodes},
 	} {
 		start := time.Now()
 		o, err := b.simulate(s)
@@ -52,14 +45,13 @@ func measureScale(b *bench) ([]*table, error) {
 	client := func(t *table, nodes int) *series {
 		return t.row(fmt.Sprintf("%v, %s", simulation{xtr.SystemPull, nodes}, clientRole))
 	}
-	idleBytes.want(client(idleBytes, *pullNodes), atMost, flat, client(idleBytes, *pullNodes/10))
+	idleBytes.want(client(idleBytes, b.pullNodes), atMost, flat, client(idleBytes, b.pullNodes/10))
 	return []*table{times, joinPackets, joinBytes, idlePackets, idleBytes, memory, cost}, failures
 }
 
 // simulate gives the simulation a process, and so a heap and a clock, of its own.
 func (b *bench) simulate(s simulation) (o outcome, err error) {
-	cmd := exec.CommandContext(b.ctx, b.self)
-	cmd.Env = append(os.Environ(), fmt.Sprintf("%s=%s %d", simulationVariable, s.system, s.nodes))
+	cmd := exec.CommandContext(b.ctx, b.self, "simulate", string(s.system), strconv.Itoa(s.nodes))
 	output, err := b.hosts[near].Run(cmd)
 	if err != nil {
 		return o, fmt.Errorf("%w: %s", err, output)

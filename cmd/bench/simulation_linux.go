@@ -9,10 +9,13 @@ import (
 	"os"
 	"runtime"
 	"slices"
+	"strconv"
 	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/spf13/cobra"
 
 	"github.com/lisp-decent/lisp-decent/decent/decenttest"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
@@ -23,9 +26,6 @@ import (
 )
 
 const (
-	// simulationVariable makes this program run one simulation, such as "push 100", and print its outcome.
-	simulationVariable = "DECENT_BENCH_SIMULATION"
-
 	simulatedServers = 10
 	simulatedModulus = 60
 	simulatedSuffix  = "bench.example"
@@ -56,12 +56,21 @@ type role struct {
 
 type traffic struct{ Packets, Bytes float64 }
 
-// Only a test can have simulated time, and testing.Main takes over the process.
-func init() {
-	var s simulation
-	if _, err := fmt.Sscan(os.Getenv(simulationVariable), &s.system, &s.nodes); err != nil {
-		return
+func newSimulationCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "simulate SYSTEM NODES", Hidden: true, Args: cobra.ExactArgs(2),
+		RunE: func(_ *cobra.Command, args []string) error {
+			nodes, err := strconv.Atoi(args[1])
+			if err == nil {
+				simulation{xtr.SystemKind(args[0]), nodes}.printAndExit()
+			}
+			return err
+		},
 	}
+}
+
+// printAndExit poses as a test, since only one of those can have simulated time.
+func (s simulation) printAndExit() {
 	all := func(_, _ string) (bool, error) { return true, nil }
 	testing.Main(all, []testing.InternalTest{{Name: "simulation", F: func(t *testing.T) {
 		synctest.Test(t, func(*testing.T) {

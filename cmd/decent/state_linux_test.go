@@ -29,6 +29,7 @@ func TestANodeWithADamagedStateKeepsWhatIsLeftAndRejoins(t *testing.T) {
 		for _, each := range nodes {
 			each.await("meet the other", func(s xtr.Status) bool { return len(s.Push.Members) == 2 })
 		}
+		n.awaitProblem("state-damaged", c.setAside)
 		if kept, err := os.ReadFile(file + c.setAside); !bytes.Equal(kept, damaged) {
 			t.Errorf("%s is not the damaged file: %v", c.setAside, err)
 		}
