@@ -138,8 +138,8 @@ func (n *Node) Status() Status {
 	}
 	if n.state != nil && n.state.Damaged() != "" {
 		s.Problems = append(s.Problems, decent.Problem{
-			Code: "state-damaged", Message: "the saved state was damaged, so the node has started with what could be read of it",
-			Fix: "check that disk, then remove " + n.state.Damaged() + " and any like it",
+			Code: "state-damaged", Message: "the saved state was damaged and is now " + n.state.Damaged() + "; the node has what could be read of it",
+			Fix: "check that disk, then remove that file and any like it",
 		})
 	}
 	s.Community, s.Problems = n.communityStatus(), append(s.Problems, c.grantProblems()...)
