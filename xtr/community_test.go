@@ -309,6 +309,7 @@ func TestAMemberSignsForItsSitesWithinItsOwnGrant(t *testing.T) {
 }
 
 func TestTenIdleMembersOfACommunityEachSendUnder10MBADay(t *testing.T) {
+	skipIfShort(t)
 	simulate(t, func(t *testing.T, w *world) {
 		c, sent, largest := w.community(), map[netip.Addr]int{}, 0
 		w.net.SetTap(func(p decenttest.Packet) {

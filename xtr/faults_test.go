@@ -59,7 +59,11 @@ var setups = map[xtr.SystemKind][]setup{
 }
 
 func TestRandomFaults(t *testing.T) {
-	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
+	count := *seedCount
+	if testing.Short() {
+		count = min(count, communityEvery)
+	}
+	for seed := *firstSeed; seed < *firstSeed+count; seed++ {
 		for _, kind := range []xtr.SystemKind{xtr.SystemPush, xtr.SystemPull} {
 			t.Run(fmt.Sprintf("%s/%d", kind, seed), func(t *testing.T) {
 				cryptotest.SetGlobalRandom(t, seed)

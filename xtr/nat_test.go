@@ -185,6 +185,7 @@ func (n fixedNAT) ListenUDP(local netip.AddrPort) (decent.Socket, error) {
 }
 
 func TestIdleNodesBehindNATsSendFewKeepalives(t *testing.T) {
+	skipIfShort(t)
 	simulate(t, func(t *testing.T, w *world) {
 		w.startAll(2, seeded(1))
 		for n := 3; n <= 10; n++ {

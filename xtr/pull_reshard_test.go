@@ -219,6 +219,7 @@ func fleetOn(t *testing.T, w *world, zone pull.Zone) *fleet {
 }
 
 func TestNoLookupFailsWhileNodesSeeTheZoneChangeAtDifferentTimes(t *testing.T) {
+	skipIfShort(t)
 	eachChange(t, func(t *testing.T, w *world, before, after string, order []int) {
 		f := fleetOn(t, w, w.zone(before))
 		f.during(func() { f.inTurn(order, func(n *node) { w.publish(n.w.dns, w.zone(after)) }) })

@@ -110,6 +110,7 @@ func knowsServers(servers ...netip.Addr) func(xtr.Status) bool {
 }
 
 func TestASignedZoneWorksAndAForgedChangeToItIsIgnored(t *testing.T) {
+	t.Parallel()
 	w := newNetwork(t)
 	zone, anchor := w.signedZone()
 	replace := w.startKnot(zone)
@@ -132,6 +133,7 @@ func TestASignedZoneWorksAndAForgedChangeToItIsIgnored(t *testing.T) {
 }
 
 func TestWithDNSSECUnsignedAndTamperedZonesAreRefused(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct {
 		name             string
 		signed, anchored bool

@@ -173,6 +173,7 @@ func TestTheFirstPingAfterARestartOfEitherNodeArrives(t *testing.T) {
 }
 
 func TestCleartextIsRefusedUnlessTheConfigurationAllowsIt(t *testing.T) {
+	t.Parallel()
 	w := newNetwork(t)
 	strict, plain := w.startPair(w.seeded(1), w.seeded(1)+inClear)
 	tolerant := w.start(3, w.seeded(1)+fmt.Sprintf("[tunnel]\ncleartext = %q", rloc4(2)))

@@ -131,6 +131,7 @@ func (c conversation) survives(what string, limit time.Duration, fault func()) {
 }
 
 func TestTwoNodesBehindNATsFindADirectPathAndOutliveThePublicMember(t *testing.T) {
+	t.Parallel()
 	for name, system := range map[string]func(*network) string{
 		"push": (*network).anywhere, "pull": func(w *network) string { return "rlocs = []\n" + w.ownZone(1) },
 		"in clear": func(w *network) string { return w.anywhere() + inClear },
@@ -182,6 +183,7 @@ func TestNodesBehindRandomPortNATsTalkThroughARelayThatCannotReadAndMayDie(t *te
 }
 
 func TestADirectPathThatFailsFallsBackOnTheRelayAndReturns(t *testing.T) {
+	t.Parallel()
 	w := newNetwork(t)
 	w.start(1, w.seeded(1))
 	first := w.home(51, keepsPorts)
@@ -212,8 +214,10 @@ func TestTwoNodesBehindOneNATUseTheirLAN(t *testing.T) {
 }
 
 func TestATCPConnectionSurvivesAMoveAndANATsLossOfItsTable(t *testing.T) {
+	t.Parallel()
 	for name, ports := range map[string]string{"kept ports": keepsPorts, "random ports": randomPorts} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			w := newNetwork(t)
 			public := w.start(1, w.seeded(1))
 			here, there, peers := w.home(51, ports), w.home(53, ports), w.home(52, ports)
@@ -246,6 +250,7 @@ func TestATCPConnectionSurvivesAMoveAndANATsLossOfItsTable(t *testing.T) {
 }
 
 func TestANodeBehindANATIsReachableWithin5SecondsOfARestart(t *testing.T) {
+	t.Parallel()
 	for name, ports := range map[string]string{"kept ports": keepsPorts, "random ports": randomPorts} {
 		t.Run(name, func(t *testing.T) {
 			w := newNetwork(t)
@@ -271,6 +276,7 @@ func TestANodeBehindANATIsReachableWithin5SecondsOfARestart(t *testing.T) {
 }
 
 func TestMembersThatCannotReachEachOtherGoThroughARelay(t *testing.T) {
+	t.Parallel()
 	w := newNetwork(t)
 	w.start(1, fmt.Sprintf("rlocs = [%q, %q]\n", rloc4(1), rloc6(1))+w.seeded(1))
 	four, other := w.start(2, w.seeded(1)), w.start(4, w.seeded(1))
@@ -303,6 +309,7 @@ func TestAnOperatorCanCapARelay(t *testing.T) {
 }
 
 func TestAHostWith30ContainerBridgesAdvertisesOnlyItsRealAddresses(t *testing.T) {
+	t.Parallel()
 	w := newNetwork(t)
 	h, lan := w.bareHost(2), new(strings.Builder)
 	for i := range 30 { // before the real link, so that they come first in every list

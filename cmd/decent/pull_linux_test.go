@@ -103,6 +103,7 @@ func (w *network) printZone(settings string, flags ...string) string {
 }
 
 func TestTheNetworkRunsWithKnotAndFollowsAChangedRecord(t *testing.T) {
+	t.Parallel()
 	w := newNetwork(t)
 	const brief = "dns-refresh = \"1s\"\n" // the TTL of the printed records
 	replace := w.startKnot(w.printZone(w.ownZone(2) + brief))

@@ -42,6 +42,7 @@ func keepLookingUp(t *testing.T, nodes map[int]node) (stop func() (lookups int64
 }
 
 func TestKnotsZoneChangesItsModulusAndServersWithNoFailedLookup(t *testing.T) {
+	t.Parallel()
 	w := newNetwork(t)
 	const (
 		common = suffixOnly + "dns-refresh = \"2s\"\nhandover = \"6s\"\nreplicas = 1\n"
@@ -83,6 +84,7 @@ func TestKnotsZoneChangesItsModulusAndServersWithNoFailedLookup(t *testing.T) {
 }
 
 func TestANodeThatRestartsWhileDNSIsDownNeedsOnlyItsStateDirectory(t *testing.T) {
+	t.Parallel()
 	w := newNetwork(t)
 	w.startKnot(w.printZone(w.ownZone(2)))
 	nodes := w.startAll(4, suffixOnly+w.askingDNS(53))
