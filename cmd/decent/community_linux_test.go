@@ -235,6 +235,7 @@ func TestARevokedNodesLiveTrafficStopsWithin5Seconds(t *testing.T) {
 	if output, _ := admin.decent("revoke", "n4"); !cutOff(offline) || !strings.Contains(output, "already") {
 		t.Errorf("its traffic passes, or a second revoke says: %s", output)
 	}
+	offline.awaitMapped(peer.eid) // the revocation comes with the first message, and the mappings after a challenge
 	offline.ping(peer.eid)
 }
 
