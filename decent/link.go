@@ -19,7 +19,8 @@ const (
 	// firstRetry is the first wait of RFC 9301 §5.7, which then doubles.
 	firstRetry = time.Second
 	// quickRetry replaces it for a member not yet heard from, since members often
-	// start together, and for a withdrawal that holds up a stop.
+	// start together, for a link's first second, in which relays may not know both
+	// ends yet, and for a withdrawal that holds up a stop.
 	quickRetry = 250 * time.Millisecond
 	// retryPerServer stretches the first wait, up to crowdedRetry, for a node that
 	// addresses many servers at once. In a crowd that starts together answers are slow,
@@ -41,6 +42,7 @@ const (
 type link struct {
 	registrar *Registrar
 	server    netip.Addr
+	made      time.Time
 
 	items   map[Claim]*item
 	queue   []*item            // waiting to be sent
@@ -78,7 +80,7 @@ type flight struct {
 }
 
 func newLink(r *Registrar, server netip.Addr) *link {
-	return &link{registrar: r, server: server, items: map[Claim]*item{}, flights: map[uint64]*flight{}}
+	return &link{registrar: r, server: server, made: time.Now(), items: map[Claim]*item{}, flights: map[uint64]*flight{}}
 }
 
 func (l *link) up() bool     { return !l.confirmed.IsZero() && l.timeouts < downAfter }
@@ -425,7 +427,7 @@ func (l *link) retryWait() time.Duration {
 		return quickRetry
 	}
 	wait, limit := firstRetry, steadyRetry
-	if l.confirmed.IsZero() && r.credentials.server != nil {
+	if (l.confirmed.IsZero() || time.Since(l.made) < firstRetry) && r.credentials.server != nil {
 		wait = quickRetry
 	}
 	wait = max(wait, min(time.Duration(len(r.links))*retryPerServer, crowdedRetry))
