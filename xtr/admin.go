@@ -33,7 +33,7 @@ func (n *Node) serveAdmin() error {
 		}
 		return done, n.Revoke(revocation)
 	}))
-	stop, err := admin.Serve(n.config.StateDir, routes)
+	stop, err := admin.Serve(n.stateDir, routes)
 	if err == nil {
 		n.undo = append(n.undo, stop)
 	}

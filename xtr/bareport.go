@@ -16,7 +16,7 @@ const (
 
 // A barePort is the data port of a node that has no tunnel.
 type barePort struct {
-	node    *Node
+	node    *engine
 	readers sync.WaitGroup
 
 	mu      sync.RWMutex

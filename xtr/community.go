@@ -31,24 +31,26 @@ type signingSystem struct {
 func (s signingSystem) Register(reg store.Registration) { s.System.Register(s.server.Sign(reg)) }
 
 // registerIdentity registers a member's name, and its key under its Hash-EID.
-func (n *Node) registerIdentity() {
+func (n *engine) registerIdentity() {
 	community := n.keys.network.Community()
 	if community == nil {
 		return
 	}
 	self := community.Self()
 	name := n.endpoint.Registration(wire.NameEID(0, self.Name))
-	n.System().Register(name)
+	n.signing().Register(name)
 	if prefix := community.CryptoPrefix(); prefix.IsValid() {
 		name.Record = self.Key.HashRecord(prefix, name.Record.TTL)
-		n.System().Register(name)
+		n.signing().Register(name)
 	}
 }
 
 // Revoke bars a key on this node, saves that, and passes it on to the others.
-func (n *Node) Revoke(revocation trust.Revocation) error { return n.endpoint.Revoke(revocation) }
+func (n *Node) Revoke(revocation trust.Revocation) error {
+	return n.engine.Load().endpoint.Revoke(revocation)
+}
 
-func (n *Node) applyRevocations(c *CommunityConfig) {
+func (n *engine) applyRevocations(c *CommunityConfig) {
 	if c == nil || len(c.Revoked) == 0 {
 		return
 	}
@@ -61,7 +63,7 @@ func (n *Node) applyRevocations(c *CommunityConfig) {
 	}
 }
 
-func (n *Node) communityStatus() *CommunityStatus {
+func (n *engine) communityStatus() *CommunityStatus {
 	community := n.keys.network.Community()
 	if community == nil {
 		return nil

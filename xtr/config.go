@@ -18,6 +18,7 @@ import (
 // unless its comment says otherwise.
 type Config struct {
 	Name        string
+	Network     string
 	Key         trust.Key
 	KeyID       int
 	StateDir    string
@@ -35,6 +36,9 @@ type Config struct {
 	Instances []InstanceConfig
 	Proxy     ProxyConfig
 	Relay     RelayConfig
+	Names     NamesConfig
+	Web       ListenConfig
+	Metrics   ListenConfig
 
 	// One of Push, Pull and Provider is the node's mapping system; with none, it is
 	// a stand-alone Map-Server. Push may name Core or one of the others as its bootstrap.
@@ -136,6 +140,12 @@ type RelayConfig struct {
 	LimitMbps int // 0 is no limit
 }
 
+// NamesConfig is the section [names].
+type NamesConfig struct{ NoServe, NoResolved bool }
+
+// ListenConfig is the section [web], or [metrics].
+type ListenConfig struct{ Listen netip.AddrPort }
+
 // Transport is how a Map-Register reaches all of a seed-group.
 type Transport string
 
@@ -196,6 +206,7 @@ type ProviderConfig struct {
 }
 
 const (
+	defaultNetwork    = "decent"
 	defaultStateDir   = "/var/lib/decent"
 	defaultLookupRate = 10_000
 	defaultDevice     = "lisp0"
@@ -220,6 +231,7 @@ func (c Config) withDefaults() Config {
 	if c.Name == "" {
 		c.Name, _ = os.Hostname() // a node can do without a name
 	}
+	c.Network = cmp.Or(c.Network, defaultNetwork)
 	c.StateDir = cmp.Or(c.StateDir, defaultStateDir)
 	c.Tunnel.Device = cmp.Or(c.Tunnel.Device, defaultDevice)
 	c.Tunnel.Encryption = cmp.Or(c.Tunnel.Encryption, EncryptionRequired)
@@ -264,6 +276,9 @@ func (g GroupConfig) withDefaults() GroupConfig {
 	g.MembershipInterval = cmp.Or(g.MembershipInterval, defaultSubscribedInterval)
 	return g
 }
+
+// Domain returns what the nodes' names are under in DNS.
+func (c *Config) Domain() string { return cmp.Or(c.Network, defaultNetwork) + ".internal" }
 
 // System returns the kind of the node's own mapping system.
 func (c *Config) System() SystemKind {

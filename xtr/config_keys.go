@@ -14,6 +14,7 @@ import (
 func (c *Config) settings() []setting {
 	return []setting{
 		text("name", &c.Name),
+		word("network", &c.Network),
 		secret(&c.Key),
 		number("key-id", &c.KeyID),
 		path("state-dir", &c.StateDir),
@@ -31,6 +32,11 @@ func (c *Config) settings() []setting {
 		section("relay", &c.Relay, func(r *RelayConfig) []setting {
 			return []setting{onByDefault("serve", &r.NoServe), number("limit-mbps", &r.LimitMbps)}
 		}),
+		section("names", &c.Names, func(n *NamesConfig) []setting {
+			return []setting{onByDefault("serve", &n.NoServe), onByDefault("resolved", &n.NoResolved)}
+		}),
+		section("web", &c.Web, (*ListenConfig).settings),
+		section("metrics", &c.Metrics, (*ListenConfig).settings),
 		optionalSection("push", &c.Push, (*PushConfig).settings),
 		optionalSection("core", &c.Core, (*CoreConfig).settings),
 		optionalSection("pull", &c.Pull, (*PullConfig).settings),
@@ -88,6 +94,10 @@ func (p *ProxyConfig) settings() []setting {
 		boolean("serve-pitr", &p.ServePITR),
 		boolean("reencapsulate", &p.Reencapsulate),
 	}
+}
+
+func (l *ListenConfig) settings() []setting {
+	return []setting{value("listen", &l.Listen, parseListenAddr)}
 }
 
 func (g *GroupConfig) settings() []setting {

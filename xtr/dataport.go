@@ -26,7 +26,7 @@ func (c *Config) meshes() bool {
 
 // openDataPort makes the tunnel. A member without one still needs the port: for a
 // seed-group's Map-Registers, to get through a NAT, and to relay.
-func (n *Node) openDataPort() (err error) {
+func (n *engine) openDataPort() (err error) {
 	c, t := &n.config, n.config.Tunnel
 	if c.encrypts() || c.meshes() {
 		n.sessions = session.New(n.sessionConfig())
@@ -63,7 +63,7 @@ func (n *Node) openDataPort() (err error) {
 	return err
 }
 
-func (n *Node) stopMesh() {
+func (n *engine) stopMesh() {
 	if n.mesh != nil {
 		n.mesh.Close()
 	}
@@ -72,7 +72,7 @@ func (n *Node) stopMesh() {
 	}
 }
 
-func (n *Node) sessionConfig() session.Config {
+func (n *engine) sessionConfig() session.Config {
 	t := n.config.Tunnel
 	suites := map[Cipher]session.Suite{CipherAuto: session.FastestSuite(), CipherAESGCM: session.AESGCM, CipherChaCha20Poly1305: session.ChaCha20Poly1305}
 	config := session.Config{
@@ -86,29 +86,29 @@ func (n *Node) sessionConfig() session.Config {
 
 // reserved keeps an application that leaves a group from withdrawing what the
 // configuration has registered, or the node's membership of its seed-group.
-func (n *Node) reserved(group wire.EID) bool {
+func (n *engine) reserved(group wire.EID) bool {
 	return slices.Contains(n.config.EIDs, group) || n.group != nil && group == wire.HostEID(0, n.group.Group().Group).AsGroup()
 }
 
-func (n *Node) solicited(eid wire.EID) {
+func (n *engine) solicited(eid wire.EID) {
 	if n.tunnel != nil {
 		n.tunnel.Solicited(eid)
 	}
 }
 
-func (n *Node) probed(message []byte, from netip.AddrPort) {
+func (n *engine) probed(message []byte, from netip.AddrPort) {
 	if n.tunnel != nil {
 		n.tunnel.Probed(message, from)
 	}
 }
 
-func (n *Node) sendData(packet []byte, from, to netip.Addr) {
+func (n *engine) sendData(packet []byte, from, to netip.Addr) {
 	n.port.Send(packet, n.endpoint.BoundOf(from), netip.AddrPortFrom(to, wire.DataPort))
 }
 
 // receiveControl takes what comes to the data port in instance-ID 0xffffff, or from a
 // control port. If that is a relayed packet of the tunnel, it returns it and its sender.
-func (n *Node) receiveControl(packet []byte, from netip.AddrPort, local netip.Addr) ([]byte, netip.Addr) {
+func (n *engine) receiveControl(packet []byte, from netip.AddrPort, local netip.Addr) ([]byte, netip.Addr) {
 	switch header, _ := wire.DecodeDataHeader(packet); { // the caller has checked its length
 	case from.Port() == wire.ControlPort: // the answer to something that went from here, to pass a NAT
 		n.endpoint.Deliver(packet, from, netip.Addr{})

@@ -126,7 +126,7 @@ func (k *keyring) isProvider(addr netip.Addr) bool {
 }
 
 // answersUnsealed reports whether the node's ETR heeds a request that has no seal.
-func (n *Node) answersUnsealed(from netip.Addr, forwarded bool) bool {
+func (n *engine) answersUnsealed(from netip.Addr, forwarded bool) bool {
 	c := &n.config
 	// Any of a provider's servers may pass a request on, and only some are configured.
 	return within(c.LookupsFrom, from) || n.keys.isProvider(from) || forwarded && c.Provider.NoProxyReply ||

@@ -6,29 +6,16 @@ package xtr
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"net"
-	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
-	"github.com/lisp-decent/lisp-decent/pull"
-	"github.com/lisp-decent/lisp-decent/push"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/egress"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/state"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
 )
-
-// withdrawalTime is how long a node that stops waits for its withdrawals to be confirmed.
-const withdrawalTime = time.Second
 
 // Options replace what a node takes from its host. The zero value uses the host.
 type Options struct {
@@ -44,31 +31,14 @@ type Options struct {
 
 // A Node is a running node.
 type Node struct {
-	given   Config // as it was given
-	config  Config // with the RLOCs that were found
-	options Options
-	started time.Time
+	options  Options
+	started  time.Time
+	stateDir string
+	state    *state.File // nil with Options.Storage
 
-	state        *state.File // nil with Options.Storage
-	keys         *keyring
-	endpoint     *decent.Endpoint
-	tunnel       *tunnel.Tunnel // nil without a device
-	guard        *egress.Guard
-	responder    *decent.Responder
-	port         dataPort       // nil if the node needs none
-	sessions     *session.Table // likewise
-	mesh         *mesh.Mesh     // nil unless it is a member
-	running      atomic.Bool
-	stopWatching func() // the host's network
+	engine atomic.Pointer[engine] // a reload may replace it
 
-	server, coreServer *decent.Server
-	system, core       decent.System
-	pull               *pull.System
-	zone               zoneService
-	group, coreGroup   *push.System
-
-	// Stopping withdraws from the systems first, then undoes the rest in reverse.
-	undo  []func() error
+	undo  []func() error // run in reverse
 	close func() error
 }
 
@@ -78,18 +48,15 @@ func Start(config Config, options Options) (*Node, error) {
 	if err := config.Validate(); err != nil {
 		return nil, err
 	}
-	n := &Node{given: config.withDefaults(), config: config.withDefaults(), options: options, started: time.Now()}
-	n.close = sync.OnceValue(n.stop)
+	n := &Node{options: options, started: time.Now(), stateDir: config.withDefaults().StateDir}
+	n.close = sync.OnceValue(func() error { return undoAll(n.undo) })
 	if options.Log == nil {
 		n.options.Log = slog.New(slog.DiscardHandler)
 	}
-	if options.Network != nil && len(n.config.instances()) > 0 {
-		return nil, fmt.Errorf("a tunnel device needs the host's network; set the device to %q", NoDevice)
-	}
-	for _, step := range []func() error{n.findRLOCs, n.openState, n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.begin, n.watchHost, n.serveAdmin} {
+	for _, step := range []func() error{n.openState, func() error { return n.startEngine(config) }, n.serveAdmin} {
 		if err := step(); err != nil {
 			_ = n.Close() // the first error says more
-			return nil, explainBind(err)
+			return nil, err
 		}
 	}
 	return n, nil
@@ -98,111 +65,35 @@ func Start(config Config, options Options) (*Node, error) {
 // Close withdraws the node's mappings, and removes its devices and routes.
 func (n *Node) Close() error { return n.close() }
 
-func (n *Node) stop() error {
-	ctx, cancel := context.WithTimeout(context.Background(), withdrawalTime)
-	defer cancel()
-	if n.stopWatching != nil {
-		n.stopWatching()
-	}
-	n.running.Store(false)
-	var leaving sync.WaitGroup
-	for _, system := range []decent.System{n.system, n.core} {
-		if system != nil {
-			leaving.Go(func() { system.Close(ctx) })
-		}
-	}
-	leaving.Wait()
-	if n.tunnel != nil {
-		n.tunnel.MappingChanged() // for those who have not subscribed
-	}
-	var err error
-	for _, undo := range slices.Backward(n.undo) {
+func undoAll(steps []func() error) (err error) {
+	for _, undo := range slices.Backward(steps) {
 		err = errors.Join(err, undo())
 	}
 	return err
-}
-
-func (n *Node) onStop(undo func()) {
-	n.undo = append(n.undo, func() error { undo(); return nil })
 }
 
 func (n *Node) openState() (err error) {
 	if n.options.Storage != nil {
 		return nil
 	}
-	if n.state, err = state.Open(n.config.StateDir); err == nil {
+	if n.state, err = state.Open(n.stateDir); err == nil {
 		n.options.Storage, n.undo = n.state, append(n.undo, n.state.Close)
 	}
 	return err
 }
 
-func (n *Node) listen() (err error) {
-	c, o := &n.config, n.options
-	if n.keys, err = newKeyring(c); err != nil {
-		return err
+func (n *Node) startEngine(config Config) error {
+	first, err := startEngine(config, n.options)
+	if err == nil {
+		n.engine.Store(first)
+		n.undo = append(n.undo, func() error { return n.engine.Load().stop() })
 	}
-	if o.Network == nil {
-		n.guard = egress.NewGuard(c.RLOCs, c.tunnelRoutes())
-		o.Network = n.guard
-	}
-	config := decent.EndpointConfig{
-		RLOCs: c.RLOCs, Network: o.Network, Storage: o.Storage, Log: o.Log, Domains: n.keys.all,
-		Preferences: map[netip.Addr]decent.Preference{}, MapVersion: uint16(c.Tunnel.MapVersion),
-	}
-	for _, l := range c.Locators {
-		config.Preferences[l.Address] = decent.Preference{Priority: uint8(l.Priority), Weight: uint8(l.Weight), Via: l.Via, Public: l.Public}
-	}
-	if n.endpoint, err = decent.Listen(config); err != nil {
-		return err
-	}
-	n.onStop(func() {
-		n.endpoint.Close()
-		for _, server := range n.servers() {
-			server.Close()
-		}
-	})
-	return nil
-}
-
-func (n *Node) servers() []*decent.Server {
-	return slices.DeleteFunc([]*decent.Server{n.server, n.coreServer}, func(s *decent.Server) bool { return s == nil })
-}
-
-// begin sets the node going, once nothing that it needs can be refused any more.
-func (n *Node) begin() error {
-	if n.tunnel != nil {
-		if err := n.tunnel.Start(n.system, n.responder); err != nil {
-			return err
-		}
-	}
-	n.endpoint.OnMove(n.moved)
-	n.endpoint.Start()
-	n.applyRevocations(n.config.Community)
-	n.running.Store(true)
-	if n.register(); n.mesh != nil {
-		n.mesh.Start()
-	}
-	return nil
-}
-
-func (n *Node) register() {
-	for _, eid := range n.config.EIDs {
-		if group := n.config.Tunnel.UnderlayGroup; group.IsValid() && eid.Kind() == wire.KindGroup {
-			n.system.Register(decent.Receiver(eid, wire.IP{Addr: group}))
-		} else {
-			n.System().Register(n.endpoint.Registration(eid))
-		}
-	}
-	n.registerIdentity()
+	return err
 }
 
 // Lookup asks the node's mapping system for an EID. It bypasses the map-cache.
 func (n *Node) Lookup(ctx context.Context, eid wire.EID) (LookupResult, error) {
-	answer, err := n.system.Resolve(ctx, eid.AsGroup())
-	if err != nil {
-		return LookupResult{}, fmt.Errorf("look up %v: %w", eid, err)
-	}
-	return newLookupResult(eid, answer), nil
+	return n.engine.Load().lookup(ctx, eid)
 }
 
 // Trace is [Node.Lookup], with each step that it took. If it fails, that is in the result.
@@ -217,34 +108,4 @@ func (n *Node) Trace(ctx context.Context, eid wire.EID) TraceResult {
 
 // System returns the node's mapping system, through which a program can register
 // and resolve mappings of its own. The node closes it.
-func (n *Node) System() decent.System {
-	if n.config.Community != nil {
-		return signingSystem{n.system, n.server}
-	}
-	return n.system
-}
-
-// explainBind turns a failure to bind into a line that says what to do.
-func explainBind(err error) error {
-	op, ok := errors.AsType[*net.OpError](err)
-	if !ok || op.Op != "listen" || op.Addr == nil {
-		return err
-	}
-	addr, parseErr := netip.ParseAddrPort(op.Addr.String())
-	key := "rlocs"
-	if addr.Port() != wire.ControlPort && addr.Port() != wire.DataPort {
-		key = "dns-listen"
-	}
-	switch {
-	case parseErr != nil:
-		return err
-	case errors.Is(err, syscall.EADDRINUSE):
-		return fmt.Errorf("port %d on %v is in use; stop the program that has it, or write another address in %s (%w)", addr.Port(), addr.Addr(), key, op.Err)
-	case errors.Is(err, syscall.EADDRNOTAVAIL):
-		return fmt.Errorf("%v is not an address of this host; write one that is in %s (%w)", addr.Addr(), key, op.Err)
-	case errors.Is(err, syscall.EACCES):
-		return fmt.Errorf("port %d needs root or CAP_NET_BIND_SERVICE; run with sudo, or write a port above 1023 in %s (%w)", addr.Port(), key, op.Err)
-	default:
-		return err
-	}
-}
+func (n *Node) System() decent.System { return n.engine.Load().signing() }

@@ -12,7 +12,9 @@ import (
 // Reload applies a changed configuration to the running node, without dropping a
 // packet. It takes the network's keys, a community's revocations and a pull zone's
 // shape. If anything else has changed, or the configuration is bad, it changes nothing.
-func (n *Node) Reload(next Config) error {
+func (n *Node) Reload(next Config) error { return n.engine.Load().reload(next) }
+
+func (n *engine) reload(next Config) error {
 	if err := next.Validate(); err != nil {
 		return err
 	}

@@ -15,7 +15,7 @@ import (
 
 // This file finds a node's RLOCs, and follows them as the host moves.
 
-func (n *Node) findRLOCs() (err error) {
+func (n *engine) findRLOCs() (err error) {
 	if c := &n.config; len(c.RLOCs) == 0 {
 		c.RLOCs, err = c.findRLOCs(cmp.Or[decent.Network](n.options.Network, decent.HostNetwork{}))
 	}
@@ -52,7 +52,7 @@ func (c *Config) knownPeers() []netip.Addr {
 	return slices.DeleteFunc(peers, func(addr netip.Addr) bool { return !addr.IsValid() })
 }
 
-func (n *Node) watchHost() error {
+func (n *engine) watchHost() error {
 	if n.guard == nil {
 		return nil
 	}
@@ -69,7 +69,7 @@ func (n *Node) watchHost() error {
 }
 
 // hostChanged acts on what differs from the last look at the host.
-func (n *Node) hostChanged(last egress.State) egress.State {
+func (n *engine) hostChanged(last egress.State) egress.State {
 	rlocs := n.endpoint.Bound()
 	if len(n.given.RLOCs) == 0 {
 		// With no address at all, the node waits where it was.
@@ -100,7 +100,7 @@ func (n *Node) hostChanged(last egress.State) egress.State {
 	return now
 }
 
-func (n *Node) moveTo(rlocs []netip.Addr) (err error) {
+func (n *engine) moveTo(rlocs []netip.Addr) (err error) {
 	old := n.endpoint.Bound()
 	if n.port != nil {
 		if err := n.port.Rebind(rlocs); err != nil {
@@ -119,7 +119,7 @@ func (n *Node) moveTo(rlocs []netip.Addr) (err error) {
 }
 
 // moved tells all who need to know that the node's locators have changed.
-func (n *Node) moved() {
+func (n *engine) moved() {
 	if !n.running.Load() {
 		return
 	}

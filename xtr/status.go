@@ -25,8 +25,15 @@ type Status struct {
 	RLOCs         []netip.Addr     `json:"rlocs"`
 	EIDs          []wire.EID       `json:"eids"`
 	Problems      []decent.Problem `json:"problems"`
-	Community     *CommunityStatus `json:"community,omitempty"`
-	NAT           *NATStatus       `json:"nat,omitempty"`
+	// Domain is what the nodes' names are under in DNS, such as "home.internal".
+	Domain string `json:"domain"`
+	// Nodes is this node and those that it knows of, or 1,000 of NodeCount.
+	Nodes     []NodeStatus `json:"nodes"`
+	NodeCount int          `json:"node_count"`
+	// Traffic is all that has passed the tunnel.
+	Traffic   Traffic          `json:"traffic"`
+	Community *CommunityStatus `json:"community,omitempty"`
+	NAT       *NATStatus       `json:"nat,omitempty"`
 	SystemStatus
 	// Core is the system that bootstraps a seed-group.
 	Core    *SystemStatus  `json:"core,omitempty"`
@@ -111,9 +118,27 @@ type CacheEntry struct {
 
 // Status returns a snapshot.
 func (n *Node) Status() Status {
+	s := n.engine.Load().status()
+	s.UptimeSeconds = int64(time.Since(n.started).Seconds())
+	if n.state != nil && n.state.Err() != nil {
+		s.Problems = append(s.Problems, decent.Problem{
+			Code: "state-not-saved", Message: fmt.Sprintf("the state in %s cannot be saved: %v", n.stateDir, n.state.Err()),
+			Fix: "make room on that disk, or make it writable",
+		})
+	}
+	if n.state != nil && n.state.Damaged() != "" {
+		s.Problems = append(s.Problems, decent.Problem{
+			Code: "state-damaged", Message: "the saved state was damaged and is now " + n.state.Damaged() + "; the node has what could be read of it",
+			Fix: "check that disk, then remove that file and any like it",
+		})
+	}
+	return s
+}
+
+func (n *engine) status() Status {
 	c := &n.config
 	s := Status{
-		Name: c.Name, XTRID: n.endpoint.ID().String(), UptimeSeconds: int64(time.Since(n.started).Seconds()),
+		Name: c.Name, Domain: c.Domain(), Nodes: []NodeStatus{}, XTRID: n.endpoint.ID().String(),
 		RLOCs: slices.Clone(n.endpoint.Bound()), EIDs: orEmpty(c.EIDs), Problems: orEmpty(n.endpoint.Problems()),
 		Devices: n.devices(), Paths: []PathStatus{}, Sessions: []SessionStatus{}, Drops: n.endpoint.Drops().Snapshot(),
 	}
@@ -130,23 +155,11 @@ func (n *Node) Status() Status {
 		}
 		s.Problems = append(s.Problems, c.hostProblems()...)
 	}
-	if n.state != nil && n.state.Err() != nil {
-		s.Problems = append(s.Problems, decent.Problem{
-			Code: "state-not-saved", Message: fmt.Sprintf("the state in %s cannot be saved: %v", c.StateDir, n.state.Err()),
-			Fix: "make room on that disk, or make it writable",
-		})
-	}
-	if n.state != nil && n.state.Damaged() != "" {
-		s.Problems = append(s.Problems, decent.Problem{
-			Code: "state-damaged", Message: "the saved state was damaged and is now " + n.state.Damaged() + "; the node has what could be read of it",
-			Fix: "check that disk, then remove that file and any like it",
-		})
-	}
 	s.Community, s.Problems = n.communityStatus(), append(s.Problems, c.grantProblems()...)
 	return s
 }
 
-func (n *Node) systemStatus(kind SystemKind, system decent.System, server *decent.Server, group *push.System, problems *[]decent.Problem) SystemStatus {
+func (n *engine) systemStatus(kind SystemKind, system decent.System, server *decent.Server, group *push.System, problems *[]decent.Problem) SystemStatus {
 	reported := system.Status()
 	s := SystemStatus{System: kind, Registrations: orEmpty(reported.Registrations), Mappings: []Mapping{}}
 	if server != nil {
@@ -166,7 +179,7 @@ func (n *Node) systemStatus(kind SystemKind, system decent.System, server *decen
 	return s
 }
 
-func (n *Node) reportPaths(s *Status) {
+func (n *engine) reportPaths(s *Status) {
 	all := n.tunnel.Paths()
 	for i, p := range all {
 		s.Paths = append(s.Paths, n.pathStatus(p))
@@ -180,7 +193,7 @@ func (n *Node) reportPaths(s *Status) {
 	}
 }
 
-func (n *Node) pathStatus(p paths.Status) PathStatus {
+func (n *engine) pathStatus(p paths.Status) PathStatus {
 	s := PathStatus{Local: p.Local, Remote: p.Remote, Up: p.Up, RTTMillis: p.RTTMillis, Loss: p.Loss, MTU: p.MTU, Encrypted: p.Encrypted, EID: p.EID}
 	if !wire.IsNodeRLOC(p.Local) {
 		return s
@@ -194,7 +207,7 @@ func (n *Node) pathStatus(p paths.Status) PathStatus {
 	return s
 }
 
-func (n *Node) reportNAT(s *Status) {
+func (n *engine) reportNAT(s *Status) {
 	if n.mesh != nil {
 		m := n.mesh.Status()
 		s.NAT = &NATStatus{m.Hidden, wire.NodeRLOC(n.endpoint.ID()), orEmpty(m.Public), orEmpty(m.Relays), m.Serves, m.Relayed}
@@ -202,7 +215,7 @@ func (n *Node) reportNAT(s *Status) {
 	}
 }
 
-func (n *Node) reportKeys(s *Status) {
+func (n *engine) reportKeys(s *Status) {
 	if n.sessions == nil {
 		return
 	}
@@ -218,7 +231,7 @@ func (n *Node) reportKeys(s *Status) {
 	}
 }
 
-func (n *Node) devices() []DeviceStatus {
+func (n *engine) devices() []DeviceStatus {
 	devices := []DeviceStatus{}
 	if n.tunnel == nil {
 		return devices

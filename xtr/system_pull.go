@@ -12,12 +12,12 @@ import (
 	"github.com/lisp-decent/lisp-decent/xtr/internal/dnsclient"
 )
 
-func (n *Node) newPull(server *decent.Server) *pull.System {
+func (n *engine) newPull(server *decent.Server) *pull.System {
 	n.pull = pull.New(server, n.pullConfig(n.config.Pull))
 	return n.pull
 }
 
-func (n *Node) pullConfig(p *PullConfig) pull.Config {
+func (n *engine) pullConfig(p *PullConfig) pull.Config {
 	config := pull.Config{Zone: p.Zone(), DNS: n.options.DNS, DNSSEC: p.DNSSEC, Refresh: p.DNSRefresh, Subscribe: !p.NoSubscribe}
 	if config.DNS == nil && p.usesDNS() {
 		client := n.dnsClient(p.DNSServers)
@@ -26,7 +26,7 @@ func (n *Node) pullConfig(p *PullConfig) pull.Config {
 	return config
 }
 
-func (n *Node) dnsClient(servers []netip.AddrPort) *dnsclient.Client {
+func (n *engine) dnsClient(servers []netip.AddrPort) *dnsclient.Client {
 	client := &dnsclient.Client{Servers: servers}
 	if n.guard != nil {
 		client.Dialer = n.guard.Dialer
@@ -44,7 +44,7 @@ func (p *PullConfig) ReadZone(ctx context.Context) error {
 }
 
 // reloadPull applies a changed [pull] section. After an error, nothing has changed.
-func (n *Node) reloadPull(next *PullConfig) error {
+func (n *engine) reloadPull(next *PullConfig) error {
 	if next == nil {
 		return nil
 	}
@@ -58,7 +58,7 @@ func (n *Node) reloadPull(next *PullConfig) error {
 	return nil
 }
 
-func (n *Node) serveZone() error {
+func (n *engine) serveZone() error {
 	if n.config.Pull == nil {
 		return nil
 	}
@@ -66,7 +66,7 @@ func (n *Node) serveZone() error {
 	return n.zone.serve(n.config.Pull, n.zoneSockets(&n.config))
 }
 
-func (n *Node) zoneSockets(c *Config) net.ListenConfig {
+func (n *engine) zoneSockets(c *Config) net.ListenConfig {
 	if n.guard == nil {
 		return net.ListenConfig{}
 	}

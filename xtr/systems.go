@@ -9,7 +9,7 @@ import (
 )
 
 // joinSystems makes the node's mapping system, and the one that bootstraps it.
-func (n *Node) joinSystems() (err error) {
+func (n *engine) joinSystems() (err error) {
 	c := &n.config
 	n.responder = decent.NewResponder(n.endpoint, decent.ResponderConfig{
 		EIDs: c.EIDs, Forwarded: c.System() == SystemProvider, Rate: c.LookupRate, EchoNonce: c.Tunnel.EchoNonce, Solicited: n.solicited,
@@ -57,7 +57,7 @@ func (n *Node) joinSystems() (err error) {
 
 // joinCore makes the system in which a seed-group finds its members. It has a
 // server and a store of its own, so it learns none of the group's mappings.
-func (n *Node) joinCore() (err error) {
+func (n *engine) joinCore() (err error) {
 	c := &n.config
 	if c.Push == nil {
 		return nil
@@ -82,11 +82,11 @@ func (n *Node) joinCore() (err error) {
 	return err
 }
 
-func (n *Node) serverConfig(domain *trust.Domain) decent.ServerConfig {
+func (n *engine) serverConfig(domain *trust.Domain) decent.ServerConfig {
 	return decent.ServerConfig{Domain: domain, LookupsFrom: n.config.LookupsFrom, LookupRate: n.config.LookupRate}
 }
 
-func (n *Node) newGroup(server *decent.Server, g GroupConfig, core decent.System) (*push.System, error) {
+func (n *engine) newGroup(server *decent.Server, g GroupConfig, core decent.System) (*push.System, error) {
 	config := push.Config{
 		Group: g.Group, Seeds: g.Seeds, Core: core, SendData: n.sendData,
 		Subscribe: !g.NoSubscribe, Interval: g.MembershipInterval, DNS: n.options.DNS, Refresh: g.DNSRefresh,
@@ -104,7 +104,7 @@ func (n *Node) newGroup(server *decent.Server, g GroupConfig, core decent.System
 	return push.New(server, config)
 }
 
-func (n *Node) newProvider() *decent.Provider {
+func (n *engine) newProvider() *decent.Provider {
 	p := n.config.Provider
 	return decent.NewProvider(n.endpoint, decent.ProviderConfig{
 		MapServers: p.MapServers, MapResolvers: p.MapResolvers, Domain: n.keys.provider, LISPSec: p.LISPSec,

@@ -1,0 +1,165 @@
+package xtr
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/pull"
+	"github.com/lisp-decent/lisp-decent/push"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/egress"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
+)
+
+// withdrawalTime is how long a node that stops waits for its withdrawals to be confirmed.
+const withdrawalTime = time.Second
+
+// An engine is all that a node builds from one configuration.
+type engine struct {
+	given   Config  // as it was given
+	config  Config  // with the RLOCs that were found
+	options Options // with a log and storage
+
+	keys         *keyring
+	endpoint     *decent.Endpoint
+	tunnel       *tunnel.Tunnel // nil without a device
+	guard        *egress.Guard
+	responder    *decent.Responder
+	port         dataPort       // nil if the node needs none
+	sessions     *session.Table // likewise
+	mesh         *mesh.Mesh     // nil unless it is a member
+	running      atomic.Bool
+	stopWatching func() // the host's network
+
+	server, coreServer *decent.Server
+	system, core       decent.System
+	pull               *pull.System
+	zone               zoneService
+	group, coreGroup   *push.System
+
+	// Stopping withdraws from the systems first, then undoes the rest in reverse.
+	undo []func() error
+}
+
+// startEngine takes a valid configuration. If it fails, it leaves the host as it was.
+func startEngine(config Config, options Options) (*engine, error) {
+	n := &engine{given: config.withDefaults(), config: config.withDefaults(), options: options}
+	if options.Network != nil && len(n.config.instances()) > 0 {
+		return nil, fmt.Errorf("a tunnel device needs the host's network; set the device to %q", NoDevice)
+	}
+	for _, step := range []func() error{n.findRLOCs, n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.begin, n.watchHost} {
+		if err := step(); err != nil {
+			_ = n.stop() // the first error says more
+			return nil, explainBind(err)
+		}
+	}
+	return n, nil
+}
+
+func (n *engine) stop() error {
+	ctx, cancel := context.WithTimeout(context.Background(), withdrawalTime)
+	defer cancel()
+	if n.stopWatching != nil {
+		n.stopWatching()
+	}
+	n.running.Store(false)
+	var leaving sync.WaitGroup
+	for _, system := range []decent.System{n.system, n.core} {
+		if system != nil {
+			leaving.Go(func() { system.Close(ctx) })
+		}
+	}
+	leaving.Wait()
+	if n.tunnel != nil {
+		n.tunnel.MappingChanged() // for those who have not subscribed
+	}
+	return undoAll(n.undo)
+}
+
+func (n *engine) onStop(undo func()) {
+	n.undo = append(n.undo, func() error { undo(); return nil })
+}
+
+func (n *engine) listen() (err error) {
+	c, o := &n.config, n.options
+	if n.keys, err = newKeyring(c); err != nil {
+		return err
+	}
+	if o.Network == nil {
+		n.guard = egress.NewGuard(c.RLOCs, c.tunnelRoutes())
+		o.Network = n.guard
+	}
+	config := decent.EndpointConfig{
+		RLOCs: c.RLOCs, Network: o.Network, Storage: o.Storage, Log: o.Log, Domains: n.keys.all,
+		Preferences: map[netip.Addr]decent.Preference{}, MapVersion: uint16(c.Tunnel.MapVersion),
+	}
+	for _, l := range c.Locators {
+		config.Preferences[l.Address] = decent.Preference{Priority: uint8(l.Priority), Weight: uint8(l.Weight), Via: l.Via, Public: l.Public}
+	}
+	if n.endpoint, err = decent.Listen(config); err != nil {
+		return err
+	}
+	n.onStop(func() {
+		n.endpoint.Close()
+		for _, server := range n.servers() {
+			server.Close()
+		}
+	})
+	return nil
+}
+
+func (n *engine) servers() []*decent.Server {
+	return slices.DeleteFunc([]*decent.Server{n.server, n.coreServer}, func(s *decent.Server) bool { return s == nil })
+}
+
+// begin sets the node going, once nothing that it needs can be refused any more.
+func (n *engine) begin() error {
+	if n.tunnel != nil {
+		if err := n.tunnel.Start(n.system, n.responder); err != nil {
+			return err
+		}
+	}
+	n.endpoint.OnMove(n.moved)
+	n.endpoint.Start()
+	n.applyRevocations(n.config.Community)
+	n.running.Store(true)
+	if n.register(); n.mesh != nil {
+		n.mesh.Start()
+	}
+	return nil
+}
+
+func (n *engine) register() {
+	for _, eid := range n.config.EIDs {
+		if group := n.config.Tunnel.UnderlayGroup; group.IsValid() && eid.Kind() == wire.KindGroup {
+			n.system.Register(decent.Receiver(eid, wire.IP{Addr: group}))
+		} else {
+			n.signing().Register(n.endpoint.Registration(eid))
+		}
+	}
+	n.registerIdentity()
+}
+
+func (n *engine) lookup(ctx context.Context, eid wire.EID) (LookupResult, error) {
+	answer, err := n.system.Resolve(ctx, eid.AsGroup())
+	if err != nil {
+		return LookupResult{}, fmt.Errorf("look up %v: %w", eid, err)
+	}
+	return newLookupResult(eid, answer), nil
+}
+
+// signing returns the system through which to register.
+func (n *engine) signing() decent.System {
+	if n.config.Community != nil {
+		return signingSystem{n.system, n.server}
+	}
+	return n.system
+}
