@@ -56,6 +56,7 @@ type Endpoint struct {
 	outbox  outbox
 	notices limiter[wire.XTRID]
 	herald  *herald // nil outside a community
+	spared  atomic.Pointer[func(Claim) bool]
 
 	handlers []handler       // fixed once started
 	resolver *Server         // the one for outside routers, or nil; fixed likewise

@@ -159,7 +159,8 @@ func (l *link) pruneLate() {
 }
 
 func (l *link) withdrawAll() {
-	l.worthWaitingFor = l.up()
+	maps.DeleteFunc(l.items, func(claim Claim, it *item) bool { return it.reg.Record.TTL > 0 && l.registrar.endpoint.spares(claim) })
+	l.worthWaitingFor = l.up() && len(l.items) > 0
 	l.timeouts = 0
 	for _, it := range l.items {
 		l.put(new(Withdrawal(*it.reg)))

@@ -24,9 +24,14 @@ const withdrawalTime = time.Second
 
 // An engine is all that a node builds from one configuration.
 type engine struct {
-	given   Config  // as it was given
-	config  Config  // with the RLOCs that were found
-	options Options // with a log and storage
+	given       Config  // as it was given
+	config      Config  // with the RLOCs that were found
+	options     Options // with a log and storage
+	hostDevices *tunnel.Devices
+	heritage    *heritage // until it has started; nil for a node's first
+	// retiring is set when a reload begins to stop it, and retired is closed when that reload is over.
+	retiring atomic.Bool
+	retired  chan struct{}
 
 	keys         *keyring
 	endpoint     *decent.Endpoint
@@ -46,25 +51,42 @@ type engine struct {
 	group, coreGroup   *push.System
 
 	// Stopping withdraws from the systems first, then undoes the rest in reverse.
-	undo []func() error
+	undo     []func() error
+	stopping sync.Once
 }
 
-// startEngine takes a valid configuration. If it fails, it leaves the host as it was.
-func startEngine(config Config, options Options) (*engine, error) {
-	n := &engine{given: config.withDefaults(), config: config.withDefaults(), options: options}
-	if options.Network != nil && len(n.config.instances()) > 0 {
+// newEngine takes a valid configuration, and changes nothing on the host.
+func (n *Node) newEngine(config Config) (*engine, error) {
+	e := &engine{given: config.withDefaults(), config: config.withDefaults(), options: n.options, hostDevices: &n.devices, retired: make(chan struct{})}
+	if n.options.Network != nil && len(e.config.instances()) > 0 {
 		return nil, fmt.Errorf("a tunnel device needs the host's network; set the device to %q", NoDevice)
 	}
-	for _, step := range []func() error{n.findRLOCs, n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.begin, n.watchHost} {
-		if err := step(); err != nil {
-			_ = n.stop() // the first error says more
-			return nil, explainBind(err)
-		}
-	}
-	return n, nil
+	return e, e.findRLOCs()
 }
 
-func (n *engine) stop() error {
+// start leaves nothing behind if it fails, but for the devices.
+func (n *engine) start(from *heritage) error {
+	n.hostDevices.Retain(n.config.instances())
+	n.heritage = from
+	defer func() { n.heritage = nil }()
+	for _, step := range []func() error{n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.inherit, n.begin, n.watchHost} {
+		if err := step(); err != nil {
+			if from != nil && n.endpoint != nil {
+				n.endpoint.Spare(func(decent.Claim) bool { return from.sameNetwork })
+			}
+			_ = n.stop() // the first error says more
+			return explainBind(err)
+		}
+	}
+	return nil
+}
+
+func (n *engine) stop() (err error) {
+	n.stopping.Do(func() { err = n.shutDown() })
+	return err
+}
+
+func (n *engine) shutDown() error {
 	ctx, cancel := context.WithTimeout(context.Background(), withdrawalTime)
 	defer cancel()
 	if n.stopWatching != nil {
@@ -80,6 +102,7 @@ func (n *engine) stop() error {
 	leaving.Wait()
 	if n.tunnel != nil {
 		n.tunnel.MappingChanged() // for those who have not subscribed
+		n.tunnel.Pause()
 	}
 	return undoAll(n.undo)
 }
@@ -130,6 +153,10 @@ func (n *engine) begin() error {
 	n.endpoint.OnMove(n.moved)
 	n.endpoint.Start()
 	n.applyRevocations(n.config.Community)
+	if n.heritage != nil && n.sessions != nil {
+		n.sessions.Recheck()
+		n.sessions.Moved()
+	}
 	n.running.Store(true)
 	if n.register(); n.mesh != nil {
 		n.mesh.Start()
@@ -146,14 +173,6 @@ func (n *engine) register() {
 		}
 	}
 	n.registerIdentity()
-}
-
-func (n *engine) lookup(ctx context.Context, eid wire.EID) (LookupResult, error) {
-	answer, err := n.system.Resolve(ctx, eid.AsGroup())
-	if err != nil {
-		return LookupResult{}, fmt.Errorf("look up %v: %w", eid, err)
-	}
-	return newLookupResult(eid, answer), nil
 }
 
 // signing returns the system through which to register.

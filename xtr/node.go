@@ -6,6 +6,7 @@ package xtr
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"slices"
 	"sync"
@@ -15,6 +16,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/state"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
 )
 
 // Options replace what a node takes from its host. The zero value uses the host.
@@ -36,7 +38,14 @@ type Node struct {
 	stateDir string
 	state    *state.File // nil with Options.Storage
 
+	devices tunnel.Devices
+	system  lastingSystem
+
 	engine atomic.Pointer[engine] // a reload may replace it
+
+	changing sync.Mutex // held by a reload, and by Close
+	config   Config     // the last that was applied
+	closed   bool
 
 	undo  []func() error // run in reverse
 	close func() error
@@ -49,7 +58,7 @@ func Start(config Config, options Options) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{options: options, started: time.Now(), stateDir: config.withDefaults().StateDir}
-	n.close = sync.OnceValue(func() error { return undoAll(n.undo) })
+	n.close, n.system.node = sync.OnceValue(n.stop), n
 	if options.Log == nil {
 		n.options.Log = slog.New(slog.DiscardHandler)
 	}
@@ -64,6 +73,13 @@ func Start(config Config, options Options) (*Node, error) {
 
 // Close withdraws the node's mappings, and removes its devices and routes.
 func (n *Node) Close() error { return n.close() }
+
+func (n *Node) stop() error {
+	n.changing.Lock()
+	n.closed = true
+	n.changing.Unlock()
+	return undoAll(n.undo)
+}
 
 func undoAll(steps []func() error) (err error) {
 	for _, undo := range slices.Backward(steps) {
@@ -83,8 +99,13 @@ func (n *Node) openState() (err error) {
 }
 
 func (n *Node) startEngine(config Config) error {
-	first, err := startEngine(config, n.options)
+	n.undo = append(n.undo, func() error { n.devices.Retain(nil); return nil })
+	first, err := n.newEngine(config)
 	if err == nil {
+		err = first.start(nil)
+	}
+	if err == nil {
+		n.config = first.given
 		n.engine.Store(first)
 		n.undo = append(n.undo, func() error { return n.engine.Load().stop() })
 	}
@@ -93,7 +114,11 @@ func (n *Node) startEngine(config Config) error {
 
 // Lookup asks the node's mapping system for an EID. It bypasses the map-cache.
 func (n *Node) Lookup(ctx context.Context, eid wire.EID) (LookupResult, error) {
-	return n.engine.Load().lookup(ctx, eid)
+	answer, err := n.system.Resolve(ctx, eid.AsGroup())
+	if err != nil {
+		return LookupResult{}, fmt.Errorf("look up %v: %w", eid, err)
+	}
+	return newLookupResult(eid, answer), nil
 }
 
 // Trace is [Node.Lookup], with each step that it took. If it fails, that is in the result.
@@ -107,5 +132,5 @@ func (n *Node) Trace(ctx context.Context, eid wire.EID) TraceResult {
 }
 
 // System returns the node's mapping system, through which a program can register
-// and resolve mappings of its own. The node closes it.
-func (n *Node) System() decent.System { return n.engine.Load().signing() }
+// and resolve mappings of its own. It lasts through reloads, and the node closes it.
+func (n *Node) System() decent.System { return &n.system }

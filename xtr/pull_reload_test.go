@@ -7,29 +7,17 @@ import (
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
-func TestAReloadThatCannotBeAppliedIsRefusedAndChangesNothing(t *testing.T) {
+func TestInvalidPullSettingsAreRefusedAndChangeNothing(t *testing.T) {
 	simulate(t, func(t *testing.T, w *world) {
 		w.serve(rloc(1))
-		n := w.start(1, pullSection)
-		moved, invalid := w.section("modulus = 2"), w.section("modulus = 2")
-		moved.Suffix, invalid.Modulus = "example.net", -2
-		for want, next := range map[string]*xtr.PullConfig{
-			"pull.suffix: changing it takes a restart":    moved,
-			"pull.dnssec: changing it takes a restart":    w.section("modulus = 2\ndnssec = true"),
-			"pull.subscribe: changing it takes a restart": w.section("modulus = 2\nsubscribe = false"),
-			"pull.auth: changing it takes a restart":      w.section("modulus = 2\nauth = \"sha1\""),
-			"pull.modulus: write a number":                invalid,
-			"[pull]: changing it takes":                   nil,
-		} {
-			if err := n.reloadPull(next); err == nil || !strings.Contains(err.Error(), want) {
-				t.Errorf("got %v, want %s", err, want)
-			}
-			n.wantModulus(4)
+		n, invalid := w.start(1, pullSection), w.section("modulus = 2")
+		invalid.Modulus = -2
+		if err := n.reloadPull(invalid); err == nil || !strings.Contains(err.Error(), "pull.modulus: write a number") {
+			t.Errorf("got %v", err)
 		}
+		n.wantModulus(4)
 	})
 }
 

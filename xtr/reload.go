@@ -4,27 +4,68 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 )
 
-// Reload applies a changed configuration to the running node, without dropping a
-// packet. It takes the network's keys, a community's revocations and a pull zone's
-// shape. If anything else has changed, or the configuration is bad, it changes nothing.
-func (n *Node) Reload(next Config) error { return n.engine.Load().reload(next) }
+// ErrStopped is why a node cannot be reloaded: it was closed, or after a failed
+// reload its old settings no longer worked either. Close it.
+var ErrStopped = errors.New("the node has stopped")
 
-func (n *engine) reload(next Config) error {
+// Reload applies a changed configuration to the running node. Connections through
+// the tunnel go on. Only the state directory cannot change. If the configuration is bad,
+// or the host does not allow it, the old one stays.
+func (n *Node) Reload(next Config) error {
 	if err := next.Validate(); err != nil {
 		return err
 	}
 	next = next.withDefaults()
-	if key := firstDifference(n.given.fixedPart().String(), next.fixedPart().String()); key != "" {
-		return fmt.Errorf("%s: changing it takes a restart", key)
+	n.changing.Lock()
+	defer n.changing.Unlock()
+	var err error
+	switch e := n.engine.Load(); {
+	case n.closed:
+		err = ErrStopped
+	case next.StateDir != n.config.StateDir:
+		err = errors.New("state-dir: changing it takes a restart")
+	case n.config.differsOnlyInAdjustable(next):
+		err = e.adjust(next)
+	default:
+		err = n.replace(e, next)
 	}
-	if !slices.EqualFunc(n.given.fixedKeys(), next.fixedKeys(), trust.Key.Equal) {
-		return errors.New("changing any key but the network's own takes a restart")
+	if err == nil {
+		n.config = next
 	}
+	return err
+}
+
+// replace stops an engine and starts another, or else one with the old settings.
+func (n *Node) replace(old *engine, config Config) error {
+	next, err := n.newEngine(config)
+	if err != nil {
+		return err
+	}
+	from := &heritage{old, n.config.sameNetwork(&config)}
+	old.retiring.Store(true)
+	defer close(old.retired)
+	old.endpoint.Spare(from.sparedFor(&config))
+	_ = old.stop() // if it still holds a port, the next will say so
+	refusal := next.start(from)
+	if refusal != nil {
+		if next, err = n.newEngine(n.config); err == nil {
+			err = next.start(&heritage{old, true})
+		}
+		if err != nil {
+			n.closed = true
+			return errors.Join(refusal, fmt.Errorf("%w, since the old settings no longer work either: %w", ErrStopped, err))
+		}
+	}
+	n.system.switchTo(next)
+	return refusal
+}
+
+// adjust applies what can change under a running engine, without the loss of a packet.
+func (n *engine) adjust(next Config) error {
 	if err := n.reloadPull(next.Pull); err != nil {
 		return err
 	}
@@ -38,7 +79,11 @@ func (n *engine) reload(next Config) error {
 	return nil
 }
 
-// fixedPart returns the configuration without what can be reloaded.
+func (c Config) differsOnlyInAdjustable(next Config) bool {
+	return c.fixedPart().String() == next.fixedPart().String() && slices.EqualFunc(c.fixedKeys(), next.fixedKeys(), trust.Key.Equal)
+}
+
+// fixedPart returns the configuration without what can be adjusted.
 func (c Config) fixedPart() Config {
 	if c.KeyID, c.AcceptedKeys = 0, nil; c.Community != nil {
 		c.Community = &CommunityConfig{Admins: c.Community.Admins, CryptoPrefix: c.Community.CryptoPrefix, Grant: c.Community.Grant}
@@ -49,7 +94,7 @@ func (c Config) fixedPart() Config {
 	return c
 }
 
-// fixedKeys returns the secrets that cannot be reloaded, which the text of a configuration
+// fixedKeys returns the secrets that cannot be adjusted, which the text of a configuration
 // hides. A node key is not among them, since the grant names it.
 func (c Config) fixedKeys() (keys []trust.Key) {
 	if c.Pull != nil {
@@ -70,25 +115,4 @@ func (c Config) fixedKeys() (keys []trust.Key) {
 		}
 	}
 	return keys
-}
-
-// firstDifference names the first key or section in which two printed configurations differ.
-func firstDifference(old, next string) string {
-	a, b := strings.Split(old, "\n"), strings.Split(next, "\n")
-	if len(a) < len(b) { // the longer has the line that the other lacks
-		a, b = b, a
-	}
-	var section string
-	for i, line := range a {
-		name, _, isKey := strings.Cut(line, " = ")
-		if isKey {
-			name = strings.TrimPrefix(section+"."+strings.TrimSpace(name), ".")
-		} else if line != "" {
-			section = strings.Trim(line, "[]")
-		}
-		if line != "" && (i >= len(b) || line != b[i]) {
-			return name
-		}
-	}
-	return ""
 }

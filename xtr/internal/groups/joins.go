@@ -40,6 +40,13 @@ func NewJoins(instance uint32, changed func(eid wire.EID, joined bool)) *Joins {
 	return j
 }
 
+// Successor returns a set with the same joins, since the host will not report them again.
+func (j *Joins) Successor(changed func(eid wire.EID, joined bool)) *Joins {
+	next := NewJoins(j.instance, changed)
+	next.joined.Store(j.joined.Load())
+	return next
+}
+
 // Wants reports whether the host has asked for a source's packets to a group.
 func (j *Joins) Wants(source, group netip.Addr) bool {
 	joined := *j.joined.Load()

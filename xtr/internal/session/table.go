@@ -61,6 +61,7 @@ type Table struct {
 	count     int
 	heldBytes int
 	closed    bool
+	left      map[*trust.Domain][]*Session // when it closed, for a successor
 }
 
 // New adds a table to an endpoint. Call it before adding a responder.
@@ -94,16 +95,20 @@ func (t *Table) add(s *Session, sender *trust.Sender) {
 	if node := wire.NodeRLOC(s.ID); !s.IsAt(node) {
 		s.addrs = append(s.addrs, node)
 	}
+	t.enter(s, grace*t.config.RekeyInterval)
+}
+
+func (t *Table) enter(s *Session, life time.Duration) {
 	key := Peer{Domain: s.Domain, ID: s.ID}
 	if t.peers[key] == nil {
 		t.peers[key] = new(peer)
 	}
 	s.peer = t.peers[key]
-	s.peer.sessions, s.peer.lastHeard = append(s.peer.sessions, s), s.created
+	s.peer.sessions, s.peer.lastHeard = append(s.peer.sessions, s), time.Now()
 	// At random, so that both nodes do not begin at once.
 	interval := t.config.RekeyInterval
 	s.renewAt = s.created.Add(interval - rand.N(interval/8))
-	s.expiry = t.after(grace*interval, func() { t.end(s) })
+	s.expiry = t.after(life, func() { t.end(s) })
 	s.reviewer = t.after(time.Hour, func() { t.review(s) })
 	s.reviewer.Stop()
 	t.index.set(s.local, s)
@@ -242,8 +247,9 @@ func (t *Table) all() (all []*Session) {
 // Close ends all sessions and exchanges.
 func (t *Table) Close() {
 	t.mu.Lock()
-	t.closed = true
+	t.closed, t.left = true, map[*trust.Domain][]*Session{}
 	for _, s := range t.all() {
+		t.left[s.Domain] = append(t.left[s.Domain], s)
 		t.end(s)
 	}
 	for _, r := range t.requests {

@@ -17,6 +17,7 @@ const noLinkLocal = 1
 
 // Configure brings the device up, with the hosts among these EIDs and with these
 // routes, in the network namespace at a path, or in this one if that is empty.
+// A later call, for the same namespace, replaces them.
 func (d *Device) Configure(namespace string, mtu int, eids, routes []netip.Prefix) error {
 	host, err := d.enter(namespace)
 	if err != nil {
@@ -33,31 +34,65 @@ func (d *Device) Configure(namespace string, mtu int, eids, routes []netip.Prefi
 	if err != nil {
 		return fmt.Errorf("set up %s: %w", d.Name, err)
 	}
-	for _, eid := range eids {
-		addr := eid.Addr()
-		if !eid.IsSingleIP() {
-			continue
+	hosts := slices.DeleteFunc(slices.Clone(eids), func(eid netip.Prefix) bool { return !eid.IsSingleIP() })
+	routes = withoutDefault(routes)
+	// The new comes before the old goes, so that no packet takes the underlay's route meanwhile.
+	if err := d.addAddrs(host, link, hosts); err != nil {
+		return err
+	}
+	if err := d.addRoutes(host, link, routes, sources(host, hosts, eids)); err != nil {
+		return err
+	}
+	// A removal fails only if someone else has done it.
+	d.routes = slices.DeleteFunc(d.routes, func(prefix netip.Prefix) bool {
+		if !slices.Contains(routes, prefix) {
+			_ = host.RouteDel(routeTo(prefix, link))
 		}
-		own := &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(addr, addr.BitLen())), Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE}
-		if err := host.AddrAdd(link, own); err != nil {
-			return fmt.Errorf("put %v on %s: %w%s", addr, d.Name, err, ipv6Hint(addr, err))
+		return !slices.Contains(routes, prefix)
+	})
+	for _, old := range d.addrs {
+		if !slices.Contains(hosts, old) {
+			_ = host.AddrDel(link, &netlink.Addr{IPNet: ipNet(old)})
 		}
 	}
-	addrs := ownAddrs(host, eids)
-	for _, prefix := range withoutDefault(routes) {
-		route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(prefix), Scope: netlink.SCOPE_LINK, Src: sourceFor(prefix, addrs)}
-		if prefix.Addr().Is6() && prefix.Addr().IsMulticast() {
-			route.Table = unix.RT_TABLE_LOCAL // where each interface's ff00::/8 would otherwise win
+	d.addrs = hosts
+	return nil
+}
+
+func (d *Device) addAddrs(host *netlink.Handle, link netlink.Link, hosts []netip.Prefix) error {
+	for _, own := range hosts {
+		if err := host.AddrReplace(link, &netlink.Addr{IPNet: ipNet(own), Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE}); err != nil {
+			return fmt.Errorf("put %v on %s: %w%s", own.Addr(), d.Name, err, ipv6Hint(own.Addr(), err))
 		}
-		err := host.RouteAdd(route)
-		if errors.Is(err, unix.EEXIST) {
+		d.addrs = append(d.addrs, own)
+	}
+	return nil
+}
+
+func (d *Device) addRoutes(host *netlink.Handle, link netlink.Link, routes []netip.Prefix, sources []netip.Addr) error {
+	for _, prefix := range routes {
+		route, add, ours := routeTo(prefix, link), host.RouteAdd, slices.Contains(d.routes, prefix)
+		if route.Src = sourceFor(prefix, sources); ours {
+			add = host.RouteReplace
+		}
+		switch err := add(route); {
+		case errors.Is(err, unix.EEXIST):
 			return fmt.Errorf("this host has a route to %v already; remove it, or choose another overlay (%w)", prefix, err)
-		}
-		if err != nil {
+		case err != nil:
 			return fmt.Errorf("route %v into %s: %w%s", prefix, d.Name, err, ipv6Hint(prefix.Addr(), err))
+		case !ours:
+			d.routes = append(d.routes, prefix)
 		}
 	}
 	return nil
+}
+
+func routeTo(prefix netip.Prefix, link netlink.Link) *netlink.Route {
+	route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(prefix), Scope: netlink.SCOPE_LINK}
+	if prefix.Addr().Is6() && prefix.Addr().IsMulticast() {
+		route.Table = unix.RT_TABLE_LOCAL // where each interface's ff00::/8 would otherwise win
+	}
+	return route
 }
 
 func (d *Device) enter(namespace string) (*netlink.Handle, error) {
@@ -69,12 +104,15 @@ func (d *Device) enter(namespace string) (*netlink.Handle, error) {
 		return nil, err
 	}
 	defer target.Close()
-	link, err := netlink.LinkByName(d.Name)
-	if err == nil {
-		err = netlink.LinkSetNsFd(link, int(target))
-	}
-	if err != nil {
-		return nil, err
+	if !d.entered {
+		link, err := netlink.LinkByName(d.Name)
+		if err == nil {
+			err = netlink.LinkSetNsFd(link, int(target))
+		}
+		if err != nil {
+			return nil, err
+		}
+		d.entered = true
 	}
 	return netlink.NewHandleAt(target, unix.NETLINK_ROUTE)
 }
@@ -106,11 +144,11 @@ func sourceFor(prefix netip.Prefix, addrs []netip.Addr) net.IP {
 	return addrs[max(slices.IndexFunc(addrs, prefix.Contains), 0)].AsSlice()
 }
 
-// ownAddrs returns the node's IPv4 host EIDs. If it has none, it returns the host's
+// sources returns the node's IPv4 host EIDs. If it has none, it returns the host's
 // addresses in its subnets; the kernel would pick the RLOC, which no node accepts.
-func ownAddrs(host *netlink.Handle, eids []netip.Prefix) (own []netip.Addr) {
-	for _, eid := range eids {
-		if eid.IsSingleIP() && eid.Addr().Is4() {
+func sources(host *netlink.Handle, hosts, eids []netip.Prefix) (own []netip.Addr) {
+	for _, eid := range hosts {
+		if eid.Addr().Is4() {
 			own = append(own, eid.Addr())
 		}
 	}

@@ -5,6 +5,7 @@ package tun
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -22,10 +23,14 @@ type Device struct {
 	Queues []*Queue
 	// Offload is what the device passes in packets of up to 64 KB.
 	Offload packet.Joinable
+
+	// What Configure has done.
+	entered       bool
+	addrs, routes []netip.Prefix
 }
 
-// Open makes a device, which must not exist yet.
-func Open(name string, queues int, offload bool) (*Device, error) {
+// Open makes a device, which must not exist yet. Resume makes it ready.
+func Open(name string, queues int) (*Device, error) {
 	d := &Device{Name: name}
 	for i := range queues {
 		fd, err := attach(name, i == 0)
@@ -33,19 +38,26 @@ func Open(name string, queues int, offload bool) (*Device, error) {
 			d.Close()
 			return nil, explain(name, err)
 		}
-		watch, err := ready.New(fd)
-		if err != nil {
-			d.Close()
-			return nil, errors.Join(err, unix.Close(fd))
-		}
-		d.Queues = append(d.Queues, &Queue{fd, watch})
-	}
-	if fd := d.Queues[0].fd; offload {
-		const tcp, udp = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6, unix.TUN_F_USO4 | unix.TUN_F_USO6
-		d.Offload.UDP = unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp|udp) == nil // from Linux 6.2
-		d.Offload.TCP = d.Offload.UDP || unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp) == nil
+		d.Queues = append(d.Queues, &Queue{fd: fd})
 	}
 	return d, nil
+}
+
+// Resume makes the queues ready to be read, again if they were interrupted. Nothing may be
+// using them. What the host has sent meanwhile is still there.
+func (d *Device) Resume(offload bool) (err error) {
+	for _, queue := range d.Queues {
+		if queue.Interrupt(); err == nil {
+			queue.watch, err = ready.New(queue.fd)
+		}
+	}
+	set := func(flags int) bool { return unix.IoctlSetInt(d.Queues[0].fd, unix.TUNSETOFFLOAD, flags) == nil }
+	const tcp, udp = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6, unix.TUN_F_USO4 | unix.TUN_F_USO6
+	d.Offload.UDP = offload && set(tcp|udp) // from Linux 6.2
+	if d.Offload.TCP = d.Offload.UDP || offload && set(tcp); !d.Offload.TCP {
+		set(0)
+	}
+	return err
 }
 
 func attach(name string, create bool) (int, error) {
@@ -86,7 +98,7 @@ func explain(name string, err error) error {
 // Close removes the device. Nothing may be using its queues.
 func (d *Device) Close() {
 	for _, queue := range d.Queues {
-		queue.watch.Close()
+		queue.Interrupt()
 		_ = unix.Close(queue.fd) // a device has nothing to flush
 	}
 	d.Queues = nil

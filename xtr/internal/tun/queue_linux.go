@@ -39,7 +39,11 @@ func (q *Queue) Read(buffer []byte, idle func()) ([]byte, error) {
 }
 
 // Interrupt makes a Read fail that has to wait, now or later.
-func (q *Queue) Interrupt() { q.watch.Close() }
+func (q *Queue) Interrupt() {
+	if q.watch != nil {
+		q.watch.Close()
+	}
+}
 
 // A Writer hands frames to the host. Each goroutine needs its own.
 type Writer struct {

@@ -24,6 +24,7 @@ type Config struct {
 	Endpoint  *decent.Endpoint
 	Guard     *egress.Guard
 	Instances []Instance
+	Devices   *Devices
 
 	Policy   Policy
 	Sessions *session.Table // needed if it Encrypts, or has a Mesh

@@ -11,13 +11,13 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/groups"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/tun"
 )
 
 // An instance is an Instance at work.
 type instance struct {
 	Instance
-	device *tun.Device
+	device  *device
+	offload bool
 
 	local, hosts, groups, overlay, sites, viaPETR, asPETR bart.Lite
 
@@ -31,8 +31,8 @@ type instance struct {
 	late   *itr
 }
 
-func newInstance(settings Instance, device *tun.Device) *instance {
-	in := &instance{Instance: settings, device: device}
+func newInstance(settings Instance, device *device) *instance {
+	in := &instance{Instance: settings, device: device, offload: device.Offload.TCP}
 	for set, prefixes := range map[*bart.Lite][]netip.Prefix{
 		&in.local: in.EIDs, &in.groups: in.Groups, &in.overlay: in.Overlay, &in.sites: in.Sites, &in.viaPETR: in.PETRRoutes, &in.asPETR: in.ServePETR,
 	} {
@@ -64,7 +64,7 @@ func (t *Tunnel) startInstance(in *instance, system decent.System) error {
 	}
 	in.cache, in.senders = mapcache.New(config), groups.NewSenders(config)
 	in.petr.Store(t.petrEntry(in))
-	in.joins = groups.NewJoins(in.ID, func(group wire.EID, joined bool) {
+	changed := func(group wire.EID, joined bool) {
 		reg := t.config.Endpoint.Registration(group)
 		if t.config.UnderlayGroup.IsValid() {
 			reg = decent.Receiver(group, wire.IP{Addr: t.config.UnderlayGroup})
@@ -75,7 +75,12 @@ func (t *Tunnel) startInstance(in *instance, system decent.System) error {
 		if !t.config.Reserved(group) {
 			system.Register(reg)
 		}
-	})
+	}
+	if in.joins = groups.NewJoins(in.ID, changed); in.device.joins != nil {
+		in.joins = in.device.joins.Successor(changed)
+	}
+	in.device.joins = in.joins
+	in.joins.Repeat()
 	system.Watch(func(rec wire.Record) {
 		switch {
 		case rec.EID.Instance() != in.ID:
@@ -113,5 +118,4 @@ func (in *instance) stop() {
 		in.cache.Close()
 		in.senders.Close()
 	}
-	in.device.Close()
 }

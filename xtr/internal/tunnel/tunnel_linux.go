@@ -15,7 +15,6 @@ import (
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/paths"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
-	"github.com/lisp-decent/lisp-decent/xtr/internal/tun"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/udp"
 )
 
@@ -61,14 +60,17 @@ type Tunnel struct {
 	expiring             expiring
 	suspects             [len(suspicions)]atomic.Pointer[Suspect]
 
-	closing atomic.Bool
-	workers sync.WaitGroup
+	closing       atomic.Bool
+	itrs, workers sync.WaitGroup
 }
+
+// laneCount is fixed, since the devices' queues outlive a tunnel and GOMAXPROCS may change.
+var laneCount = sync.OnceValue(func() int { return min(runtime.GOMAXPROCS(0), maxLanes) })
 
 // Open binds the data port and makes the devices, which stay down until Start.
 func Open(config Config) (*Tunnel, error) {
 	t := &Tunnel{
-		config: config, drops: config.Endpoint.Drops(), lanes: min(runtime.GOMAXPROCS(0), maxLanes),
+		config: config, drops: config.Endpoint.Drops(), lanes: laneCount(),
 		version: config.Endpoint.Config().MapVersion, started: time.Now(),
 		icmp: rate.NewLimiter(icmpRate, icmpRate), tooBig: rate.NewLimiter(icmpRate, icmpRate), misses: rate.NewLimiter(missRate, missRate),
 	}
@@ -96,7 +98,7 @@ func (t *Tunnel) open() error {
 		return err
 	}
 	for _, settings := range t.config.Instances {
-		device, err := tun.Open(settings.Device, t.lanes, t.config.Offload)
+		device, err := t.config.Devices.open(settings, t.lanes, t.config.Offload)
 		if err != nil {
 			return err
 		}
@@ -119,7 +121,7 @@ func (t *Tunnel) Start(system decent.System, responder *decent.Responder) error 
 	t.late = t.newETR(netip.Addr{}, 0, lateSlot)
 	for lane := range t.lanes {
 		for _, in := range t.instances {
-			t.workers.Go(t.newITR(in, lane, lane).run)
+			t.itrs.Go(t.newITR(in, lane, lane).run)
 		}
 	}
 	t.running, t.sources = true, slices.Concat(t.config.Endpoint.RLOCs(), t.config.Endpoint.Bound())
@@ -216,24 +218,30 @@ func (t *Tunnel) Status(limit int) []DeviceStatus {
 	}
 	var all []DeviceStatus
 	for _, in := range t.instances {
-		all = append(all, DeviceStatus{in.Device, in.ID, offload && in.device.Offload.TCP, in.cache.Entries(limit)})
+		all = append(all, DeviceStatus{in.Device, in.ID, offload && in.offload, in.cache.Entries(limit)})
 	}
 	return all
 }
 
-// Close stops forwarding, and removes the devices with their addresses and routes.
-func (t *Tunnel) Close() {
+// Pause stops taking packets from the devices, where they then wait for the next tunnel.
+func (t *Tunnel) Pause() {
 	t.closing.Store(true)
+	for _, in := range t.instances {
+		for _, queue := range in.device.Queues {
+			queue.Interrupt()
+		}
+	}
+	t.itrs.Wait()
+}
+
+// Close stops forwarding. The devices stay.
+func (t *Tunnel) Close() {
+	t.Pause()
 	for _, p := range *t.ports.Load() {
 		p.close()
 	}
 	if t.groupSocket != nil {
 		_ = t.groupSocket.Close() // a UDP socket has nothing to flush
-	}
-	for _, in := range t.instances {
-		for _, queue := range in.device.Queues {
-			queue.Interrupt()
-		}
 	}
 	t.workers.Wait()
 	t.paths.Close()

@@ -14,6 +14,11 @@ import (
 // A Tunnel cannot be opened on this system, so its methods are never called.
 type Tunnel struct{}
 
+// Devices holds none on this system.
+type Devices struct{}
+
+func (*Devices) Retain([]Instance) {}
+
 // Open fails.
 func Open(Config) (*Tunnel, error) {
 	return nil, errors.New(`a tunnel device needs Linux; set device = "none" in [tunnel] to run without one`)
@@ -30,4 +35,5 @@ func (*Tunnel) Suspects() []Suspect                          { return nil }
 func (*Tunnel) TalksInClear(netip.Addr) bool                 { return false }
 func (*Tunnel) Paths() []paths.Status                        { return nil }
 func (*Tunnel) Status(int) []DeviceStatus                    { return nil }
+func (*Tunnel) Pause()                                       {}
 func (*Tunnel) Close()                                       {}

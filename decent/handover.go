@@ -1,0 +1,64 @@
+package decent
+
+import (
+	"slices"
+)
+
+// This file lets a node stop one endpoint and start another, with other settings, while
+// the rest of the network sees no mapping go.
+
+// Spare has the systems on this endpoint leave some registrations in place when they
+// close, for a successor to renew.
+func (e *Endpoint) Spare(spared func(Claim) bool) { e.spared.Store(&spared) }
+
+func (e *Endpoint) spares(claim Claim) bool {
+	spared := e.spared.Load()
+	return spared != nil && (*spared)(claim)
+}
+
+// Inherit takes over what was registered with a server that has closed, as far as this
+// one would have accepted it. Sites must have the same name and key. Whether the members are
+// the same is for the caller to say. Call it before the endpoint starts.
+func (s *Server) Inherit(old *Server, members bool) {
+	sites := map[string]*Site{}
+	for i, site := range s.config.Sites {
+		if slices.ContainsFunc(old.config.Sites, site.Succeeds) {
+			sites[site.Name] = &s.config.Sites[i]
+		}
+	}
+	s.registrants.inherit(old.registrants, sites)
+	for reg, left := range old.store.Remaining() {
+		site := sites[reg.Owner.Site]
+		others := members && reg.Owner.Site == "" && reg.Owner.XTR != old.endpoint.id
+		if (site != nil || others) && s.mayRegister(site, reg.Record) {
+			if !reg.Owner.Outside {
+				s.endpoint.learn(reg.Record)
+			}
+			s.store.Put(reg, left)
+		}
+	}
+}
+
+// Succeeds reports whether a site is the same router as one in an earlier configuration.
+func (s Site) Succeeds(old Site) bool {
+	return s.Name == old.Name && s.Key.Equal(old.Key) && (s.Legacy || !old.Legacy)
+}
+
+// inherit keeps the sites' routers known, since nothing makes them register out of turn.
+func (r *registrants) inherit(old *registrants, sites map[string]*Site) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	heirs := map[*registrant]*registrant{}
+	for id, known := range old.known {
+		if site := sites[id.site]; site != nil && id.site != "" {
+			heir := *known
+			heir.signer.site = site
+			r.known[id], heirs[known] = &heir, &heir
+		}
+	}
+	for addr, known := range old.outsiders {
+		if heirs[known] != nil {
+			r.outsiders[addr] = heirs[known]
+		}
+	}
+}
