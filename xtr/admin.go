@@ -15,6 +15,7 @@ const (
 	statusRoute = "/v1/status"
 	lookupRoute = "/v1/lookup"
 	traceRoute  = "/v1/trace"
+	nodeRoute   = "/v1/node"
 	revokeRoute = "/v1/revoke"
 )
 
@@ -24,6 +25,7 @@ func (n *Node) serveAdmin() error {
 	}
 	routes := http.NewServeMux()
 	routes.Handle("GET "+statusRoute, admin.JSON(func(*http.Request) (Status, error) { return n.Status(), nil }))
+	routes.Handle("GET "+nodeRoute, admin.JSON(func(r *http.Request) (NodeStatus, error) { return n.Find(r.Context(), r.URL.Query().Get("name")) }))
 	routes.Handle("GET "+lookupRoute, aboutEID(n.Lookup))
 	routes.Handle("GET "+traceRoute, aboutEID(func(ctx context.Context, eid wire.EID) (TraceResult, error) { return n.Trace(ctx, eid), nil }))
 	routes.Handle("POST "+revokeRoute, admin.JSON(func(r *http.Request) (done struct{}, err error) {
@@ -56,6 +58,11 @@ type Client struct{ StateDir string }
 // Status is [Node.Status].
 func (c Client) Status(ctx context.Context) (Status, error) {
 	return admin.Get[Status](ctx, c.StateDir, statusRoute)
+}
+
+// Find is [Node.Find].
+func (c Client) Find(ctx context.Context, nameOrAddress string) (NodeStatus, error) {
+	return admin.Get[NodeStatus](ctx, c.StateDir, nodeRoute+"?name="+url.QueryEscape(nameOrAddress))
 }
 
 // Lookup is [Node.Lookup].

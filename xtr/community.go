@@ -30,18 +30,12 @@ type signingSystem struct {
 
 func (s signingSystem) Register(reg store.Registration) { s.System.Register(s.server.Sign(reg)) }
 
-// registerIdentity registers a member's name, and its key under its Hash-EID.
-func (n *engine) registerIdentity() {
-	community := n.keys.network.Community()
-	if community == nil {
-		return
-	}
-	self := community.Self()
-	name := n.endpoint.Registration(wire.NameEID(0, self.Name))
-	n.signing().Register(name)
-	if prefix := community.CryptoPrefix(); prefix.IsValid() {
-		name.Record = self.Key.HashRecord(prefix, name.Record.TTL)
-		n.signing().Register(name)
+// registerKey registers a member's key under its Hash-EID.
+func (n *engine) registerKey() {
+	if community := n.keys.network.Community(); community != nil && community.CryptoPrefix().IsValid() {
+		reg := n.endpoint.Registration(wire.EID{})
+		reg.Record = community.Self().Key.HashRecord(community.CryptoPrefix(), reg.Record.TTL)
+		n.signing().Register(reg)
 	}
 }
 

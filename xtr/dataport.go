@@ -49,7 +49,7 @@ func (n *engine) openDataPort() (err error) {
 		return bare.Rebind(c.RLOCs)
 	}
 	n.tunnel, err = tunnel.Open(tunnel.Config{
-		Endpoint: n.endpoint, Guard: n.guard, Instances: instances, Devices: n.hostDevices, Control: n.receiveControl,
+		Endpoint: n.endpoint, Guard: n.guard, Instances: instances, Devices: n.hostDevices, Traffic: n.traffic, Control: n.receiveControl,
 		Policy: n.keys, Sessions: n.sessions, Encrypts: c.encrypts(), Mesh: n.mesh,
 		MTU: t.MTU, Offload: !t.NoOffload, ProbeInterval: t.ProbeInterval, CacheSize: t.MapCacheSize,
 		LocatorStatusBits: t.LocatorStatusBits, EchoNonce: t.EchoNonce, Gleaning: t.Gleaning,

@@ -15,7 +15,9 @@ import (
 	"github.com/lisp-decent/lisp-decent/push"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/egress"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/routes"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/traffic"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
 )
 
@@ -28,6 +30,8 @@ type engine struct {
 	config      Config  // with the RLOCs that were found
 	options     Options // with a log and storage
 	hostDevices *tunnel.Devices
+	traffic     *traffic.Table
+	routes      routes.Checker
 	heritage    *heritage // until it has started; nil for a node's first
 	// retiring is set when a reload begins to stop it, and retired is closed when that reload is over.
 	retiring atomic.Bool
@@ -49,6 +53,7 @@ type engine struct {
 	pull               *pull.System
 	zone               zoneService
 	group, coreGroup   *push.System
+	names              naming
 
 	// Stopping withdraws from the systems first, then undoes the rest in reverse.
 	undo     []func() error
@@ -57,7 +62,7 @@ type engine struct {
 
 // newEngine takes a valid configuration, and changes nothing on the host.
 func (n *Node) newEngine(config Config) (*engine, error) {
-	e := &engine{given: config.withDefaults(), config: config.withDefaults(), options: n.options, hostDevices: &n.devices, retired: make(chan struct{})}
+	e := &engine{given: config.withDefaults(), config: config.withDefaults(), options: n.options, hostDevices: &n.devices, traffic: n.traffic, retired: make(chan struct{})}
 	if n.options.Network != nil && len(e.config.instances()) > 0 {
 		return nil, fmt.Errorf("a tunnel device needs the host's network; set the device to %q", NoDevice)
 	}
@@ -69,7 +74,7 @@ func (n *engine) start(from *heritage) error {
 	n.hostDevices.Retain(n.config.instances())
 	n.heritage = from
 	defer func() { n.heritage = nil }()
-	for _, step := range []func() error{n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.inherit, n.begin, n.watchHost} {
+	for _, step := range []func() error{n.listen, n.openDataPort, n.serveZone, n.joinSystems, n.openDirectory, n.inherit, n.begin, n.serveNames, n.watchHost} {
 		if err := step(); err != nil {
 			if from != nil && n.endpoint != nil {
 				n.endpoint.Spare(func(decent.Claim) bool { return from.sameNetwork })
@@ -172,7 +177,8 @@ func (n *engine) register() {
 			n.signing().Register(n.endpoint.Registration(eid))
 		}
 	}
-	n.registerIdentity()
+	n.registerName()
+	n.registerKey()
 }
 
 // signing returns the system through which to register.

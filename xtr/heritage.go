@@ -61,13 +61,7 @@ func (h *heritage) sparedFor(next *Config) func(decent.Claim) bool {
 }
 
 // ownEIDs returns what a node registers for itself.
-func (c *Config) ownEIDs() []wire.EID {
-	name := c.Name
-	if c.Community != nil {
-		name = c.Community.Grant.Grant().Name
-	}
-	return append(slices.Clone(c.EIDs), wire.NameEID(0, name))
-}
+func (c *Config) ownEIDs() []wire.EID { return slices.Concat(c.EIDs, c.nameEIDs()) }
 
 // inherit takes over the mappings and the encryption keys that are still good.
 func (n *engine) inherit() error {

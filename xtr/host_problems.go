@@ -8,6 +8,9 @@ import (
 	"strings"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/names"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/routes"
 )
 
 // hostProblems reports settings of the host that defeat the configuration. The node
@@ -46,4 +49,39 @@ func (c *Config) hostProblems() []decent.Problem {
 func sysctl(name string) string {
 	value, _ := os.ReadFile("/proc/sys/" + strings.ReplaceAll(name, ".", "/")) // unknown is no problem
 	return strings.TrimSpace(string(value))
+}
+
+// routeProblems reports what keeps overlay addresses from the tunnel, such as a route that
+// a container tool or another VPN has added since the node started.
+func (n *engine) routeProblems() (problems []decent.Problem) {
+	faults := n.routes.Faults(func() (wanted []routes.Wanted) {
+		for _, in := range n.config.instances() {
+			unicast := slices.DeleteFunc(in.Routes, func(p netip.Prefix) bool { return p.Addr().IsMulticast() })
+			wanted = append(wanted, routes.Wanted{Device: in.Device, Namespace: in.Namespace, Prefixes: unicast, Own: slices.Concat(in.EIDs, in.ServePETR)})
+		}
+		return wanted
+	})
+	for _, f := range faults {
+		switch {
+		case f.Rival == "":
+			problems = append(problems, decent.Problem{
+				Code: "route-missing", Message: fmt.Sprintf("the route of %v into %s is gone, so that traffic misses the tunnel", f.Lost, f.Device),
+				Fix: "restart the node, and keep network managers away from " + f.Device,
+			})
+		// An overlay may cover the underlay, whose own subnet must then win.
+		case !slices.ContainsFunc(n.endpoint.Bound(), f.Lost.Contains) || n.hasMappingIn(f.Lost):
+			problems = append(problems, decent.Problem{
+				Code: "route-clash", Message: fmt.Sprintf("this host's route %q takes the overlay's %v away from %s", f.Rival, f.Lost, f.Device),
+				Fix: "remove that route, or give that network or the overlay another range",
+			})
+		}
+	}
+	return problems
+}
+
+// hasMappingIn reports whether this node, or one that it knows of, has an address in a prefix.
+func (n *engine) hasMappingIn(prefix netip.Prefix) bool {
+	return slices.ContainsFunc(append(n.names.directory.Known(nil), n.self()), func(node names.Node) bool {
+		return slices.ContainsFunc(node.Addresses, func(eid wire.EID) bool { return prefix.Contains(eid.Prefix().Addr()) })
+	})
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/names"
 )
 
 // A Mapping is a record, in the form that commands print.
@@ -37,6 +38,9 @@ func newMapping(rec wire.Record) Mapping {
 		m.Action = rec.Action.String()
 	}
 	for _, l := range rec.Bare().Locators {
+		if names.IsCard(l) {
+			continue
+		}
 		_, replicated := wire.ReplicationList(l.Address)
 		locator := Locator{RLOCs: orEmpty(wire.IPs(l.Address)), Priority: l.Priority, Weight: l.Weight, Reachable: l.Reachable, Replicated: replicated}
 		if hidden := wire.HiddenIn(l.Address); len(hidden) == 1 && !replicated {

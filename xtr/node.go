@@ -16,6 +16,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/state"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/traffic"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tunnel"
 )
 
@@ -38,8 +39,10 @@ type Node struct {
 	stateDir string
 	state    *state.File // nil with Options.Storage
 
-	devices tunnel.Devices
-	system  lastingSystem
+	devices   tunnel.Devices
+	traffic   *traffic.Table
+	system    lastingSystem
+	listeners listeners
 
 	engine atomic.Pointer[engine] // a reload may replace it
 
@@ -57,12 +60,12 @@ func Start(config Config, options Options) (*Node, error) {
 	if err := config.Validate(); err != nil {
 		return nil, err
 	}
-	n := &Node{options: options, started: time.Now(), stateDir: config.withDefaults().StateDir}
+	n := &Node{options: options, started: time.Now(), traffic: traffic.NewTable(), stateDir: config.withDefaults().StateDir}
 	n.close, n.system.node = sync.OnceValue(n.stop), n
 	if options.Log == nil {
 		n.options.Log = slog.New(slog.DiscardHandler)
 	}
-	for _, step := range []func() error{n.openState, func() error { return n.startEngine(config) }, n.serveAdmin} {
+	for _, step := range []func() error{n.openState, func() error { return n.startEngine(config) }, n.startListeners, n.serveAdmin} {
 		if err := step(); err != nil {
 			_ = n.Close() // the first error says more
 			return nil, err
@@ -110,6 +113,11 @@ func (n *Node) startEngine(config Config) error {
 		n.undo = append(n.undo, func() error { return n.engine.Load().stop() })
 	}
 	return err
+}
+
+func (n *Node) startListeners() error {
+	n.undo = append(n.undo, func() error { return n.listen(new(Config)) })
+	return n.listen(&n.config)
 }
 
 // Lookup asks the node's mapping system for an EID. It bypasses the map-cache.

@@ -43,7 +43,7 @@ func TestAGroupOf300WithIPv6RLOCsConvergesWithNoPacketOver1280Bytes(t *testing.T
 			member.link.cut.Store(true) // 90,000 farewells would show nothing more
 		}
 		t.Logf("%d packets, the largest of %d bytes", packets, largest)
-		if want.MappingCount != members+1 || len(want.Push.Members) != members || largest > 1280 {
+		if want.MappingCount != 2*members+1 || len(want.Push.Members) != members || largest > 1280 {
 			t.Errorf("%d mappings, %d members, and a packet of %d bytes", want.MappingCount, len(want.Push.Members), largest)
 		}
 	})

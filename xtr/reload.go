@@ -22,21 +22,25 @@ func (n *Node) Reload(next Config) error {
 	next = next.withDefaults()
 	n.changing.Lock()
 	defer n.changing.Unlock()
-	var err error
+	if n.closed {
+		return ErrStopped
+	}
+	if next.StateDir != n.config.StateDir {
+		return errors.New("state-dir: changing it takes a restart")
+	}
+	err := n.listen(&next)
 	switch e := n.engine.Load(); {
-	case n.closed:
-		err = ErrStopped
-	case next.StateDir != n.config.StateDir:
-		err = errors.New("state-dir: changing it takes a restart")
+	case err != nil:
 	case n.config.differsOnlyInAdjustable(next):
 		err = e.adjust(next)
 	default:
 		err = n.replace(e, next)
 	}
-	if err == nil {
-		n.config = next
+	if err != nil {
+		return errors.Join(err, n.listen(&n.config))
 	}
-	return err
+	n.config = next
+	return nil
 }
 
 // replace stops an engine and starts another, or else one with the old settings.
@@ -85,6 +89,7 @@ func (c Config) differsOnlyInAdjustable(next Config) bool {
 
 // fixedPart returns the configuration without what can be adjusted.
 func (c Config) fixedPart() Config {
+	c.Web, c.Metrics = ListenConfig{}, ListenConfig{}
 	if c.KeyID, c.AcceptedKeys = 0, nil; c.Community != nil {
 		c.Community = &CommunityConfig{Admins: c.Community.Admins, CryptoPrefix: c.Community.CryptoPrefix, Grant: c.Community.Grant}
 	}

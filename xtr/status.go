@@ -2,6 +2,7 @@ package xtr
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -25,8 +26,7 @@ type Status struct {
 	RLOCs         []netip.Addr     `json:"rlocs"`
 	EIDs          []wire.EID       `json:"eids"`
 	Problems      []decent.Problem `json:"problems"`
-	// Domain is what the nodes' names are under in DNS, such as "home.internal".
-	Domain string `json:"domain"`
+	Names         NamesStatus      `json:"names"`
 	// Nodes is this node and those that it knows of, or 1,000 of NodeCount.
 	Nodes     []NodeStatus `json:"nodes"`
 	NodeCount int          `json:"node_count"`
@@ -116,9 +116,15 @@ type CacheEntry struct {
 	ExpiresSeconds int64 `json:"expires_seconds"`
 }
 
-// Status returns a snapshot.
-func (n *Node) Status() Status {
-	s := n.engine.Load().status()
+// Status returns a snapshot. In a pull system it may wait a second for the names of
+// the nodes in use.
+func (n *Node) Status() Status { return n.status(true) }
+
+// Problems returns those of [Node.Status], and sends nothing.
+func (n *Node) Problems() []decent.Problem { return n.status(false).Problems }
+
+func (n *Node) status(learn bool) Status {
+	s := n.settled(context.Background()).status(learn)
 	s.UptimeSeconds = int64(time.Since(n.started).Seconds())
 	if n.state != nil && n.state.Err() != nil {
 		s.Problems = append(s.Problems, decent.Problem{
@@ -135,12 +141,12 @@ func (n *Node) Status() Status {
 	return s
 }
 
-func (n *engine) status() Status {
+func (n *engine) status(learn bool) Status {
 	c := &n.config
 	s := Status{
-		Name: c.Name, Domain: c.Domain(), Nodes: []NodeStatus{}, XTRID: n.endpoint.ID().String(),
+		Name: c.Name, Names: n.namesStatus(), Traffic: trafficOf(n.traffic.Total()), XTRID: n.endpoint.ID().String(),
 		RLOCs: slices.Clone(n.endpoint.Bound()), EIDs: orEmpty(c.EIDs), Problems: orEmpty(n.endpoint.Problems()),
-		Devices: n.devices(), Paths: []PathStatus{}, Sessions: []SessionStatus{}, Drops: n.endpoint.Drops().Snapshot(),
+		Devices: n.devices(), Paths: n.pathStatuses(), Sessions: []SessionStatus{}, Drops: n.endpoint.Drops().Snapshot(),
 	}
 	s.SystemStatus = n.systemStatus(c.System(), n.system, n.server, n.group, &s.Problems)
 	if n.core != nil {
@@ -149,12 +155,13 @@ func (n *engine) status() Status {
 	n.reportKeys(&s)
 	n.reportNAT(&s)
 	if n.tunnel != nil {
-		n.reportPaths(&s)
+		s.Problems = append(s.Problems, n.pathProblems()...)
 		for _, suspect := range n.tunnel.Suspects() {
 			s.Problems = append(s.Problems, suspect.Problem())
 		}
-		s.Problems = append(s.Problems, c.hostProblems()...)
+		s.Problems = slices.Concat(s.Problems, c.hostProblems(), n.routeProblems())
 	}
+	n.reportNodes(&s, learn)
 	s.Community, s.Problems = n.communityStatus(), append(s.Problems, c.grantProblems()...)
 	return s
 }
@@ -179,18 +186,28 @@ func (n *engine) systemStatus(kind SystemKind, system decent.System, server *dec
 	return s
 }
 
-func (n *engine) reportPaths(s *Status) {
+func (n *engine) pathStatuses() []PathStatus {
+	all := []PathStatus{}
+	if n.tunnel != nil {
+		for _, p := range n.tunnel.Paths() {
+			all = append(all, n.pathStatus(p))
+		}
+	}
+	return all
+}
+
+func (n *engine) pathProblems() (problems []decent.Problem) {
 	all := n.tunnel.Paths()
 	for i, p := range all {
-		s.Paths = append(s.Paths, n.pathStatus(p))
 		firstToRemote := i == 0 || all[i-1].Remote != p.Remote
 		if firstToRemote && !slices.ContainsFunc(all, func(other paths.Status) bool { return other.Remote == p.Remote && !other.Silent }) {
-			s.Problems = append(s.Problems, decent.Problem{
+			problems = append(problems, decent.Problem{
 				Code: "locator-silent", Message: fmt.Sprintf("%v does not answer probes; traffic takes another locator if there is one", p.Remote),
 				Fix: "check that its node runs, that its link is up, and that its UDP port 4342 is open",
 			})
 		}
 	}
+	return problems
 }
 
 func (n *engine) pathStatus(p paths.Status) PathStatus {

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -89,7 +90,7 @@ type node struct {
 }
 
 // start runs node n without a tunnel device. Unless its settings say otherwise, it
-// has the network's key, its own RLOC and EID, and the overlay 10.77.0.0/16.
+// has the network's key, its own name, RLOC and EID, and the overlay 10.77.0.0/16.
 func (w *world) start(n int, settings string) *node {
 	w.t.Helper()
 	started := w.prepare(n, settings)
@@ -100,7 +101,7 @@ func (w *world) start(n int, settings string) *node {
 func (w *world) prepare(n int, settings string) *node {
 	w.t.Helper()
 	top, _, _ := strings.Cut("\n"+settings, "\n[")
-	for key, value := range map[string]string{"key": networkKey, "rlocs": rloc(n).String(), "eids": host(n), "overlay": "10.77.0.0/16"} {
+	for key, value := range map[string]string{"name": fmt.Sprint("n", n), "key": networkKey, "rlocs": rloc(n).String(), "eids": host(n), "overlay": "10.77.0.0/16"} {
 		if !strings.Contains(top, "\n"+key+" = ") {
 			settings = fmt.Sprintf("%s = %q\n%s", key, value, settings)
 		}
@@ -166,13 +167,17 @@ func (n *node) wantFinds(others ...int) {
 	}
 }
 
-// held returns the node's store as text.
+// held returns the node's store as text, less the nodes' own names.
 func (n *node) held() string { return describeMappings(n.Status().Mappings) }
+
+var nodeName = regexp.MustCompile(`^(n\d+$|@)`)
 
 func describeMappings(mappings []xtr.Mapping) string {
 	var lines []string
 	for _, m := range mappings {
-		lines = append(lines, fmt.Sprintf("%v -> %v", m.EID, m.RLOCs))
+		if !nodeName.MatchString(m.EID.Name()) {
+			lines = append(lines, fmt.Sprintf("%v -> %v", m.EID, m.RLOCs))
+		}
 	}
 	return strings.Join(lines, "; ")
 }

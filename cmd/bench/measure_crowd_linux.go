@@ -111,7 +111,7 @@ func (c crowd) converged(n int) error {
 		return err
 	case !isRegistered(status):
 		return fmt.Errorf("it is not registered everywhere: %v", status.Problems)
-	case status.Push != nil && status.MappingCount != len(c.nodes)+1: // the group has a mapping too
+	case status.Push != nil && status.MappingCount != 2*len(c.nodes)+1: // an address and a name each, and the group
 		return fmt.Errorf("it holds %d mappings", status.MappingCount)
 	default:
 		return findsNode(ctx, c.nodes[n].Lookup, (n+1)%len(c.nodes))

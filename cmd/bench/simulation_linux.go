@@ -154,7 +154,7 @@ func (s simulation) start(network *decenttest.Network) ([]*xtr.Node, error) {
 func (s simulation) awaitConvergence(nodes []*xtr.Node) error {
 	end := time.Now().Add(crowdPatience)
 	for n, node := range nodes {
-		for status := node.Status(); !isRegistered(status) || status.Push != nil && status.MappingCount != s.nodes+1; status = node.Status() {
+		for status := node.Status(); !isRegistered(status) || status.Push != nil && status.MappingCount != 2*s.nodes+1; status = node.Status() {
 			if time.Now().After(end) {
 				return fmt.Errorf("node %d has not converged after %v", n, crowdPatience)
 			}

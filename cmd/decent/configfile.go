@@ -58,6 +58,7 @@ func (f newFile) text() string {
 	t := new(tomlText)
 	t.line("# This file holds secrets, and is this node's identity. Do not copy it to another machine.")
 	t.text("name", f.name)
+	t.text("network", f.Network)
 	t.text("state-dir", f.stateDir)
 	t.text("key", f.Key)
 	t.number("key-id", f.KeyID)

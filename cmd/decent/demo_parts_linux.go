@@ -46,7 +46,7 @@ func showPlacement(s *stage, nodes []actor) error {
 	}
 	for _, node := range nodes {
 		err := node.Await(s.ctx, "register", func(status xtr.Status) bool {
-			confirmed := slices.DeleteFunc(status.Registrations, func(r decent.RegistrationStatus) bool { return r.State != decent.StateRegistered })
+			confirmed := slices.DeleteFunc(status.Registrations, func(r decent.RegistrationStatus) bool { return r.State != decent.StateRegistered || !r.EID.IsHost() })
 			return len(confirmed) == len(node.eids())*settings.Replicas
 		})
 		if err != nil {

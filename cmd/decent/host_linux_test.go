@@ -15,6 +15,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/lisp-decent/lisp-decent/cmd/internal/echo"
 	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -23,7 +24,7 @@ import (
 
 func (n node) wantUnreachable(to netip.Addr) {
 	n.t.Helper()
-	if _, err := n.Ping(to, patience); !errors.Is(err, lab.ErrUnreachable) {
+	if _, err := n.Ping(to, patience); !errors.Is(err, echo.ErrUnreachable) {
 		n.t.Fatalf("got %v, want an ICMP unreachable", err)
 	}
 }

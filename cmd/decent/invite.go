@@ -215,7 +215,7 @@ func candidates(overlay netip.Prefix, own []wire.EID, forAdmin bool) func(func(n
 // network returns the part of an invitation that all members have in common.
 func (v inviter) network(seeds []string) (token.Invitation, error) {
 	c := v.config
-	inv := token.Invitation{Key: c.Key.Reveal(), KeyID: c.KeyID, Overlay: c.Overlay, Clear: c.Tunnel.Encryption == xtr.EncryptionOff, CryptoPrefix: c.Community.CryptoPrefix}
+	inv := token.Invitation{Network: c.Network, Key: c.Key.Reveal(), KeyID: c.KeyID, Overlay: c.Overlay, Clear: c.Tunnel.Encryption == xtr.EncryptionOff, CryptoPrefix: c.Community.CryptoPrefix}
 	if prefix := wire.PrefixEID(0, inv.CryptoPrefix); inv.CryptoPrefix.IsValid() && !slices.ContainsFunc(c.Overlay, func(p wire.EID) bool { return p.Covers(prefix) }) {
 		inv.Overlay = append(slices.Clone(c.Overlay), prefix) // this host has no IPv6
 	}

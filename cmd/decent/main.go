@@ -26,7 +26,7 @@ func main() {
 	if !errors.Is(err, errReported) {
 		for line := range strings.Lines(err.Error()) {
 			if line = strings.TrimSpace(line); line != "" {
-				fmt.Fprintln(os.Stderr, "decent:", line)
+				fmt.Fprintln(os.Stderr, "decent:", plain(line))
 			}
 		}
 	}
@@ -45,8 +45,10 @@ func newRootCommand() *cobra.Command {
 	})
 	file := root.PersistentFlags().StringP("config", "c", "/etc/decent/decent.toml", "the configuration `file`")
 	root.AddCommand(
-		newUpCommand(file), newInviteCommand(file), newRevokeCommand(file), newCheckCommand(file), newStatusCommand(file), newLookupCommand(file),
-		newIndexCommand(file), newZoneCommand(file), newDDTKeyCommand(), newDemoCommand(),
+		newUpCommand(file), newInviteCommand(file), newRevokeCommand(file), newCheckCommand(file), newStatusCommand(file), newPingCommand(file),
+		newLookupCommand(file),
+		newIndexCommand(file), newZoneCommand(file), newDDTKeyCommand(), newDemoCommand(), newManualCommand(),
 	)
+	addVersion(root)
 	return root
 }

@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/netip"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -94,7 +95,7 @@ func (w *network) configure(n int, settings string) node {
 		if output := prepared.Output(); strings.Contains(output, "DATA RACE") || strings.Contains(output, "panic:") {
 			w.t.Errorf("node %d printed:\n%s", n, output)
 		} else if w.t.Failed() && !prepared.Exited() {
-			status, _ := prepared.decent("status")
+			status, _ := prepared.decent("status", "--all")
 			w.t.Logf("node %d printed:\n%s%s", n, output, status)
 		}
 		prepared.Kill()
@@ -190,9 +191,16 @@ func ping(t *testing.T, from *lab.Host, addrs ...netip.Addr) {
 	}
 }
 
+// isHostName tells the EIDs that every node registers for its name.
+var isHostName = regexp.MustCompile(`^(h\d+$|@)`).MatchString
+
+func withoutNames(mappings []xtr.Mapping) []xtr.Mapping {
+	return slices.DeleteFunc(slices.Clone(mappings), func(m xtr.Mapping) bool { return isHostName(m.EID.Name()) })
+}
+
 func held(mappings []xtr.Mapping) string {
 	var lines []string
-	for _, m := range mappings {
+	for _, m := range withoutNames(mappings) {
 		lines = append(lines, fmt.Sprint(m.EID, m.RLOCs))
 	}
 	return strings.Join(lines, "; ")

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
+	"github.com/lisp-decent/lisp-decent/cmd/internal/echo"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
@@ -43,7 +43,7 @@ func TestAPlainHostReachesAnEIDThroughAPITRIfBothAreConfigured(t *testing.T) {
 	plain := w.behind(11, "203.0.113.10/24", w.host(2))
 	check(t, w.host(1).AddRoute(prefix("203.0.113.0/24"), rloc4(2))) // replies go natively
 	member, pitr := w.startPair(w.seeded(1), w.seeded(1))
-	if _, err := plain.Ping(eid4(1), patience); !errors.Is(err, lab.ErrUnreachable) {
+	if _, err := plain.Ping(eid4(1), patience); !errors.Is(err, echo.ErrUnreachable) {
 		t.Errorf("without a PITR, got %v", err)
 	}
 	check(t, pitr.Stop())
@@ -89,7 +89,7 @@ func TestTwoInstancesWithTheSameAddressesNeverSeeEachOthersPackets(t *testing.T)
 			"[[instance]]\nid = 2\ndevice = \"blue\"\nnamespace = %q", eid4(n), w.seeded(1), w.bareHost(20+n).NamespacePath()))
 	}
 	for _, each := range nodes {
-		each.await("hold all four EIDs", func(s xtr.Status) bool { return s.MappingCount == 5 })
+		each.await("hold all four EIDs", func(s xtr.Status) bool { return len(withoutNames(s.Mappings)) == 5 })
 	}
 	taps := map[int]sniffer{0: sniffTunnel(t, w.hosts[2], "lisp0"), 20: sniffTunnel(t, w.hosts[22], "blue")}
 	underlay := sniff(t, w.hosts[2], "eth0")

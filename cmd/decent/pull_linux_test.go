@@ -113,7 +113,7 @@ func TestTheNetworkRunsWithKnotAndFollowsAChangedRecord(t *testing.T) {
 
 	replace(w.printZone(pullSection+brief+"servers = \"192.0.2.3\"", "--serial", "2"))
 	for n, want := range map[int]int{1: 0, 2: 0, 3: 6} {
-		nodes[n].await("follow the zone", func(s xtr.Status) bool { return s.MappingCount == want })
+		nodes[n].await("follow the zone", func(s xtr.Status) bool { return len(withoutNames(s.Mappings)) == want })
 	}
 	nodes[2].ping(eid4(3), eid6(1))
 }

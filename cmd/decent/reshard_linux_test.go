@@ -72,7 +72,7 @@ func TestKnotsZoneChangesItsModulusAndServersWithNoFailedLookup(t *testing.T) {
 		each.await("end the handover", func(s xtr.Status) bool { return len(s.Pull.Indexes) == 5 })
 	}
 	nodes[2].await("hold only its share", func(s xtr.Status) bool {
-		return s.MappingCount+must(nodes[3].Status(t.Context())).MappingCount == 2*len(nodes)
+		return len(withoutNames(append(s.Mappings, must(nodes[3].Status(t.Context())).Mappings...))) == 2*len(nodes)
 	})
 	t.Log(stop(), "look-ups")
 	nodes[4].ping(eid4(1), eid6(3))

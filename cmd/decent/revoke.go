@@ -16,10 +16,11 @@ import (
 
 func newRevokeCommand(file *string) *cobra.Command {
 	return &cobra.Command{
-		Use:   "revoke NAME",
-		Short: "Bar a node from the network for good, by its name or its xTR-ID",
-		Long:  "Bar a node's key from the network for good. If it is an admin, those whom it invited are barred with it.",
-		Args:  oneName,
+		Use:               "revoke NAME",
+		Short:             "Bar a node from the network for good, by its name or its xTR-ID",
+		Long:              "Bar a node's key from the network for good. If it is an admin, those whom it invited are barred with it.",
+		Args:              oneName,
+		ValidArgsFunction: completeNodes(file),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name := strings.ToLower(strings.TrimSpace(args[0]))
 			var v inviter

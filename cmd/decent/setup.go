@@ -28,6 +28,7 @@ type setup struct {
 	create         bool
 	token          string
 	name, stateDir string
+	network        string
 }
 
 func (s *setup) addFlags(cmd *cobra.Command) {
@@ -35,8 +36,10 @@ func (s *setup) addFlags(cmd *cobra.Command) {
 	flags.BoolVar(&s.create, "new", false, "make a new network, with this node as its admin")
 	flags.StringVar(&s.token, "join", "", "join with a `token` from \"decent invite\"; - reads it from standard input")
 	flags.StringVar(&s.name, "name", "", "this node's `name`, for the file being written")
+	flags.StringVar(&s.network, "network", "", "a new network's `name`, as in laptop.NAME.internal (default \"decent\")")
 	flags.StringVar(&s.stateDir, "state-dir", "", "the `folder` for saved state, for the file being written")
 	cmd.MarkFlagsMutuallyExclusive("new", "join")
+	cmd.MarkFlagsMutuallyExclusive("network", "join")
 }
 
 // prepare writes the configuration if that is asked for, and returns what to tell the user.
@@ -71,12 +74,13 @@ func (s *setup) prepare(cmd *cobra.Command, file string, args []string) (welcome
 
 // agreesWith lets the command that wrote a file be run again.
 func (s *setup) agreesWith(file string) error {
-	if s.name == "" && s.stateDir == "" {
+	if s.name == "" && s.stateDir == "" && s.network == "" {
 		return nil
 	}
 	config, err := xtr.LoadConfigWithoutSecrets(file)
-	if err == nil && (!strings.EqualFold(cmp.Or(s.name, config.Name), config.Name) || cmp.Or(s.stateDir, config.StateDir) != config.StateDir) {
-		err = fmt.Errorf("--name and --state-dir are for a file being written, and %s says otherwise; change it there", file)
+	if err == nil && (!strings.EqualFold(cmp.Or(s.name, config.Name), config.Name) || cmp.Or(s.stateDir, config.StateDir) != config.StateDir ||
+		!strings.EqualFold(cmp.Or(s.network, config.Network), config.Network)) {
+		err = fmt.Errorf("--name, --network and --state-dir are for a file being written, and %s says otherwise; change it there", file)
 	}
 	return err
 }
@@ -124,7 +128,7 @@ func (s *setup) found(file, flag string) (string, error) {
 	}
 	admin := trust.Admin{Key: trust.NewPrivateKey()}
 	inv := token.Invitation{
-		Key: rand.Text(), Overlay: []wire.EID{wire.PrefixEID(0, overlay), wire.PrefixEID(0, cryptoPrefix)},
+		Network: strings.ToLower(s.network), Key: rand.Text(), Overlay: []wire.EID{wire.PrefixEID(0, overlay), wire.PrefixEID(0, cryptoPrefix)},
 		Admins: []string{admin.Key.Public().String()}, CryptoPrefix: cryptoPrefix, Push: &token.Push{Group: defaultGroup},
 	}
 	if _, err := admit(&inv, admin, trust.Grant{Name: name, EIDs: []wire.EID{wire.HostEID(0, overlay.Addr().Next())}}); err != nil {

@@ -4,9 +4,8 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"maps"
 	"slices"
-	"time"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -14,16 +13,20 @@ import (
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
-// maxRows keeps each list on a screen or two; --json has more.
-const maxRows = 50
+const (
+	// maxRows keeps each list on a screen or two; --json has more.
+	maxRows = 50
+	// maxAlike is how many problems with one code are spelt out.
+	maxAlike = 3
+)
 
 func newStatusCommand(file *string) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
-		Short: "Say what the running node knows, and what is wrong",
+		Short: "Say what is wrong, and list the nodes",
 		Args:  cobra.NoArgs,
 	}
-	asJSON := addJSONFlag(cmd)
+	asJSON, all := addJSONFlag(cmd), cmd.Flags().BoolP("all", "a", false, "list every node, and also mappings, registrations, paths, keys and drops")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		client, err := clientOf(*file)
 		if err != nil {
@@ -33,149 +36,116 @@ func newStatusCommand(file *string) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return show(cmd, *asJSON, status, renderStatus)
+		return show(cmd, *asJSON, status, statusView{paletteFor(cmd.OutOrStdout()), *all}.render)
 	}
 	return cmd
 }
 
-func renderStatus(w io.Writer, s xtr.Status) {
-	fmt.Fprintf(w, "%s, up for %v\n", s.Name, time.Duration(s.UptimeSeconds)*time.Second)
-	fmt.Fprintf(w, "  EIDs\t%s\n  RLOCs\t%s\n", join(s.EIDs), join(s.RLOCs))
-	if nat := s.NAT; nat != nil && nat.Hidden {
-		fmt.Fprintf(w, "  NAT\tseen as %s; relays: %s\n", join(nat.Public), join(nat.Relays))
+type statusView struct {
+	palette
+	all bool
+}
+
+func (v statusView) render(w io.Writer, s xtr.Status) {
+	v.renderProblems(w, s.Problems)
+	where := ""
+	if s.NAT != nil && s.NAT.Hidden {
+		where = ", behind a NAT or a firewall"
 	}
-	if c := s.Community; c != nil {
-		fmt.Fprintf(w, "  Grant\t%s\n", grantRow(c))
+	fmt.Fprintf(w, "%s in %s (%s), up %s%s\n\n", v.paint(bold, plain(s.Name)), s.Names.Domain, s.System, shortTime(s.UptimeSeconds), where)
+	v.renderNodes(w, s)
+	if len(s.Names.Servers) > 0 && !s.Names.Resolved {
+		fmt.Fprintf(w, "\n%s\n", v.paint(faint, fmt.Sprintf("To use names in other programs, have this host's resolver ask %v for %s.", s.Names.Servers[0].Addr(), s.Names.Domain)))
 	}
-	if len(s.Problems) > 0 {
-		fmt.Fprintln(w, "\nProblems")
+	if v.all {
+		renderDetail(w, s)
 	}
-	for _, p := range s.Problems[:min(len(s.Problems), maxRows)] {
-		fmt.Fprintf(w, "  ! %s\n    Fix: %s\n", plain(p.Message), p.Fix)
-	}
-	renderSystem(w, "Mapping system", s.SystemStatus)
-	if s.Core != nil {
-		renderSystem(w, "Bootstrap", *s.Core)
-	}
-	if len(s.Paths) > 0 {
-		table(w, "Paths in use", s.Paths, len(s.Paths), pathRow)
-	}
-	if len(s.Sessions) > 0 {
-		table(w, "Encryption keys", s.Sessions, len(s.Sessions), func(k xtr.SessionStatus) string {
-			return fmt.Sprintf("%s\t%s\t%s\t%d s old", plain(cmp.Or(k.Name, k.XTRID)), join(k.RLOCs), k.Cipher, k.AgeSeconds)
-		})
-	}
-	if c := s.Community; c != nil && len(c.Revoked) > 0 {
-		table(w, "Revoked", c.Revoked, len(c.Revoked), func(r xtr.Identity) string { return plain(r.Name) + "\t" + r.XTRID })
-	}
-	for _, d := range s.Devices {
-		title := "Map-cache of " + d.Name
-		if !d.Offload {
-			title += " (without offloads, so slower)"
+}
+
+func (v statusView) renderProblems(w io.Writer, problems []decent.Problem) {
+	// A cause comes before the silence that follows from it.
+	isSymptom := func(p decent.Problem) bool { return strings.HasSuffix(p.Code, "-silent") || p.Code == "no-key" }
+	causes := slices.DeleteFunc(slices.Clone(problems), isSymptom)
+	symptoms := slices.DeleteFunc(slices.Clone(problems), func(p decent.Problem) bool { return !isSymptom(p) })
+	seen, hidden := map[string]int{}, 0
+	for _, p := range slices.Concat(causes, symptoms) {
+		if seen[p.Code]++; seen[p.Code] > maxAlike && !v.all {
+			hidden++
+			continue
 		}
-		table(w, title, d.MapCache, len(d.MapCache), func(e xtr.CacheEntry) string {
-			return fmt.Sprintf("%s\t%d s left", mappingRow(e.Mapping), e.ExpiresSeconds)
-		})
+		fmt.Fprintf(w, "%s %s %s\n  Fix: %s\n", v.paint(red, "!"), plain(p.Message), v.paint(faint, "["+plain(p.Code)+"]"), plain(p.Fix))
 	}
-	if len(s.Drops) > 0 {
-		table(w, "Dropped packets", slices.Sorted(maps.Keys(s.Drops)), len(s.Drops), func(reason decent.Reason) string {
-			return fmt.Sprintf("%s\t%d", reason, s.Drops[reason])
-		})
+	if hidden > 0 {
+		fmt.Fprintf(w, "%s and %d more like these; --all lists them\n", v.paint(red, "!"), hidden)
+	}
+	if len(problems) > 0 {
+		fmt.Fprintln(w)
 	}
 }
 
-func grantRow(c *xtr.CommunityStatus) string {
-	row := plain(c.Name) + ": " + join(c.Granted)
-	if c.Admin {
-		row += " (admin)"
+// renderNodes gives every cell of a column a colour or none, since the codes count towards its width.
+func (v statusView) renderNodes(w io.Writer, s xtr.Status) {
+	nodes := s.Nodes
+	if !v.all {
+		nodes = nodes[:min(len(nodes), maxRows)]
 	}
-	return row
-}
-
-func renderSystem(w io.Writer, title string, s xtr.SystemStatus) {
-	var rows []string
-	title += ": " + string(s.System)
-	if s.Pull != nil {
-		title += fmt.Sprintf(", modulus %d", s.Pull.Modulus)
-		for _, index := range s.Pull.Indexes {
-			row := index.Name + "\t" + join(index.Servers)
-			if index.Serving {
-				row += " (this node serves it)"
-			}
-			rows = append(rows, row)
+	fmt.Fprintf(w, "NAME\tADDRESS\t%s\tROUND TRIP\tSENT\tRECEIVED\tLAST SEEN\n", v.paint(normal, "PATH"))
+	colours := map[xtr.PathKind]colour{xtr.PathDirect: green, xtr.PathRelayed: yellow, xtr.PathDown: red}
+	for _, n := range nodes {
+		rtt, seen := "-", "-"
+		if n.RTTMillis > 0 {
+			rtt = fmt.Sprintf("%.1f ms", n.RTTMillis)
 		}
-	}
-	if s.Push != nil && s.Push.Group.IsValid() {
-		title += fmt.Sprintf(", group %v, members: %d", s.Push.Group, len(s.Push.Members))
-	}
-	fmt.Fprintf(w, "\n%s\n", title)
-	printRows(w, rows, len(rows))
-	if rows = registrationRows(s.Registrations); len(rows) > 0 {
-		fmt.Fprintln(w, "\nRegistrations")
-		printRows(w, rows, len(rows))
-	}
-	if s.System != xtr.SystemProvider || s.MappingCount > 0 {
-		table(w, "Mappings held here", s.Mappings, s.MappingCount, mappingRow)
-	}
-}
-
-// registrationRows makes one row of all the servers at which an EID is in one state.
-func registrationRows(all []decent.RegistrationStatus) []string {
-	const maxNamed = 4
-	var labels []string
-	servers := map[string][]string{}
-	for _, r := range all {
-		label := fmt.Sprintf("%s\t%s", plain(r.EID.String()), r.State)
-		if servers[label] == nil {
-			labels = append(labels, label)
+		if ago := n.LastSeenSeconds; ago != nil && *ago < 2 {
+			seen = "now"
+		} else if ago != nil {
+			seen = shortTime(*ago) + " ago"
 		}
-		servers[label] = append(servers[label], r.Server.String())
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", cmp.Or(plain(n.Name), "-"), join(n.Addresses[:min(len(n.Addresses), 1)]),
+			v.paint(cmp.Or(colours[n.Path], faint), pathOf(n)), rtt, shortBytes(n.Traffic.SentBytes), shortBytes(n.Traffic.ReceivedBytes), seen)
 	}
-	for i, label := range labels {
-		if n := len(servers[label]); n > maxNamed {
-			labels[i] += fmt.Sprintf("\t%d servers", n)
-		} else {
-			labels[i] += "\t" + join(servers[label])
-		}
+	if more := s.NodeCount - len(nodes); more > 0 {
+		fmt.Fprintf(w, "and %d more\n", more)
 	}
-	return labels
 }
 
-func pathRow(p xtr.PathStatus) string {
-	way := fmt.Sprintf("direct to %v", p.Remote)
-	if p.Relay.IsValid() {
-		way = fmt.Sprintf("relayed through %v", p.Relay)
-	} else if p.Endpoint.IsValid() {
-		way = fmt.Sprintf("direct to %v", p.Endpoint)
+func pathOf(n xtr.NodeStatus) string {
+	switch n.Path {
+	case xtr.PathSelf:
+		return "this node"
+	case xtr.PathDirect:
+		return fmt.Sprint("direct to ", n.Endpoint)
+	case xtr.PathRelayed:
+		return "relayed by " + cmp.Or(plain(n.RelayName), n.Relay.String())
+	default:
+		return plain(string(n.Path))
 	}
-	row := fmt.Sprintf("%v\t%s\tfrom %v\t", p.EID, way, p.Local)
-	if !p.Up {
-		return row + "down"
-	}
-	return row + fmt.Sprintf("up\t%.1f ms\t%.0f%% loss\tMTU %d", p.RTTMillis, 100*p.Loss, p.MTU)
 }
 
-func mappingRow(m xtr.Mapping) string {
-	if m.Action != "" {
-		return plain(m.EID.String()) + "\tnot mapped"
+func shortTime(seconds int64) string {
+	const minute, hour, day = 60, 60 * 60, 24 * 60 * 60
+	switch {
+	case seconds < 2*minute:
+		return fmt.Sprintf("%d s", seconds)
+	case seconds < 2*hour:
+		return fmt.Sprintf("%d min", seconds/minute)
+	case seconds < 2*day:
+		return fmt.Sprintf("%d h", seconds/hour)
+	default:
+		return fmt.Sprintf("%d d", seconds/day)
 	}
-	return plain(m.EID.String()) + "\t" + join(m.RLOCs)
 }
 
-func table[T any](w io.Writer, title string, items []T, total int, row func(T) string) {
-	fmt.Fprintf(w, "\n%s\n", title)
-	rows := []string{"none"}
-	for i, item := range items {
-		rows = append(rows[:i], row(item))
+func shortBytes(count uint64) string {
+	switch {
+	case count == 0:
+		return "-"
+	case count < 1000:
+		return fmt.Sprintf("%d B", count)
 	}
-	printRows(w, rows, total)
-}
-
-func printRows(w io.Writer, rows []string, total int) {
-	for _, row := range rows[:min(len(rows), maxRows)] {
-		fmt.Fprintf(w, "  %s\n", row)
+	value, prefixes := float64(count)/1000, "kMGTPE"
+	for value >= 999.95 {
+		value, prefixes = value/1000, prefixes[1:]
 	}
-	if total > maxRows {
-		fmt.Fprintf(w, "  and %d more\n", total-maxRows)
-	}
+	return fmt.Sprintf("%.1f %cB", value, prefixes[0])
 }

@@ -32,6 +32,7 @@ var (
 // An Invitation is all that a node needs to know. Its texts are values of the
 // configuration file. Fields that a later release adds are skipped.
 type Invitation struct {
+	Network string     `json:"network,omitempty"`
 	Key     string     `json:"key"`
 	KeyID   int        `json:"key_id,omitempty"`
 	Overlay []wire.EID `json:"overlay"`

@@ -47,6 +47,12 @@ var (
 	ErrReplayed = errors.New("replayed")
 )
 
+const (
+	dropUnknownKey decent.Reason = "unknown-key"
+	dropReplayed   decent.Reason = "replayed-data"
+	dropAltered    decent.Reason = "altered-data"
+)
+
 // A Session is the keys from one exchange. Its exported methods allocate nothing.
 type Session struct {
 	Domain *trust.Domain
@@ -101,11 +107,11 @@ type window struct {
 func ReasonFor(err error) decent.Reason {
 	switch {
 	case errors.Is(err, ErrUnknown):
-		return "unknown-key"
+		return dropUnknownKey
 	case errors.Is(err, ErrReplayed):
-		return "replayed-data"
+		return dropReplayed
 	default:
-		return "altered-data"
+		return dropAltered
 	}
 }
 

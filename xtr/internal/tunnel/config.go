@@ -17,6 +17,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/traffic"
 )
 
 // Config is what [Open] needs.
@@ -25,6 +26,7 @@ type Config struct {
 	Guard     *egress.Guard
 	Instances []Instance
 	Devices   *Devices
+	Traffic   *traffic.Table
 
 	Policy   Policy
 	Sessions *session.Table // needed if it Encrypts, or has a Mesh

@@ -9,6 +9,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/traffic"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/udp"
 )
 
@@ -46,11 +47,20 @@ func (r *itr) aim(entry *mapcache.Entry, way *mapcache.Way, s *session.Session, 
 		r.route.Socket, r.route.TTL = port.receivers[r.lane], max(r.route.TTL, multicastTTL)
 	}
 	r.header = r.headerFor(r.in, entry, way, p).Append(r.header[:0])
+	r.tally.Turn(peerOf(s, way.Remote))
 	r.session, r.stream = s, r.slot*sourcePorts+sourcePort
 	return true
 }
 
+func peerOf(s *session.Session, rloc netip.Addr) traffic.Peer {
+	if s != nil {
+		return traffic.Peer{ID: s.ID}
+	}
+	return traffic.Peer{RLOC: rloc}
+}
+
 func (r *itr) emit(p packet.IP, room int) {
+	r.tally.Add(len(p))
 	if len(p) <= room {
 		r.put(p)
 		return

@@ -8,6 +8,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mapcache"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/traffic"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/udp"
 )
 
@@ -19,7 +20,8 @@ type etr struct {
 	// resolved is the mapping that the packet in hand has waited for.
 	resolved *mapcache.Entry
 	// last spares the rest of a batch the checks that one of its packets has passed.
-	last passed
+	last  passed
+	tally traffic.Tally
 }
 
 // passed is all on which the checks of a packet from the overlay depend.
@@ -49,7 +51,7 @@ type outlet struct {
 }
 
 func (t *Tunnel) newETR(local netip.Addr, lane, slot int) *etr {
-	r := &etr{Tunnel: t, local: local, public: t.publicOf(local)}
+	r := &etr{Tunnel: t, local: local, public: t.publicOf(local), tally: t.config.Traffic.Receiver()}
 	for _, in := range t.instances {
 		writer := in.device.Queues[lane].NewWriter()
 		out := outlet{instance: in, coalescer: packet.NewCoalescer(in.device.Offload, func(parts [][]byte) {
@@ -105,9 +107,10 @@ func (r *etr) count(reason decent.Reason) {
 
 func (r *etr) flush() {
 	r.last = passed{}
+	r.tally.Flush()
 	for _, out := range r.outlets {
 		if out.coalescer.Flush(); out.onward != nil {
-			out.onward.sender.Flush()
+			out.onward.flush()
 		}
 	}
 }
@@ -157,7 +160,9 @@ func (r *etr) accept(out *outlet, a *arrival) decent.Reason {
 		if reason := r.vouch(out, *a, delivered); reason != "" {
 			return reason
 		}
-		if !delivered {
+		r.last = passed{}
+		if r.tally.Turn(peerOf(a.from.Session, a.from.Addr)); !delivered {
+			r.tally.Add(len(a.packet))
 			return r.passOn(out, *a)
 		}
 		if out.inOverlay(a.packet.Source()) { // or else it depends on what an ICMP error quotes
@@ -169,7 +174,7 @@ func (r *etr) accept(out *outlet, a *arrival) decent.Reason {
 			return reason
 		}
 	}
-	if a.from.Session != nil { // its sender has checked it
+	if r.tally.Add(len(a.packet)); a.from.Session != nil { // its sender has checked it
 		out.coalescer.AddIntact(a.packet)
 	} else {
 		out.coalescer.Add(a.packet)

@@ -110,7 +110,7 @@ func (in *instance) sendLate(f func(*itr)) {
 	in.lateMu.Lock()
 	defer in.lateMu.Unlock()
 	f(in.late)
-	in.late.sender.Flush()
+	in.late.flush()
 }
 
 func (in *instance) stop() {

@@ -10,6 +10,7 @@ import (
 	"github.com/lisp-decent/lisp-decent/xtr/internal/mesh"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/packet"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/traffic"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/tun"
 	"github.com/lisp-decent/lisp-decent/xtr/internal/udp"
 )
@@ -32,6 +33,7 @@ type itr struct {
 	lane, slot int
 	sender     *udp.Sender
 	segmenter  packet.Segmenter
+	tally      traffic.Tally
 
 	// Where, and behind what, the packets go that are being sent.
 	route   udp.Route
@@ -50,11 +52,16 @@ func (t *Tunnel) newITR(in *instance, lane, slot int) *itr {
 			t.drops.Count(dropSendFailed)
 		}
 	}
-	return &itr{Tunnel: t, in: in, lane: lane, slot: slot % slots, sender: udp.NewSender(failed)}
+	return &itr{Tunnel: t, in: in, lane: lane, slot: slot % slots, sender: udp.NewSender(failed), tally: t.config.Traffic.Sender()}
+}
+
+func (r *itr) flush() {
+	r.sender.Flush()
+	r.tally.Flush()
 }
 
 func (r *itr) run() {
-	queue, buffer, flush := r.in.device.Queues[r.lane], make([]byte, tun.MaxFrame), r.sender.Flush
+	queue, buffer, flush := r.in.device.Queues[r.lane], make([]byte, tun.MaxFrame), r.flush
 	for {
 		raw, err := queue.Read(buffer, flush)
 		if r.closing.Load() {

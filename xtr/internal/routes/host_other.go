@@ -1,0 +1,5 @@
+//go:build !linux
+
+package routes
+
+func (Wanted) faults() []Fault { return nil }
