@@ -41,6 +41,11 @@ const (
 	dropLoop           Reason = "forwarding-loop"
 	dropOverload       Reason = "overload"
 	dropSendFailed     Reason = "send-failed"
+
+	dropTooManyMappings      Reason = "too-many-mappings"
+	dropTooManyRegistrants   Reason = "too-many-registrants"
+	dropTooManySubscriptions Reason = "too-many-subscriptions"
+	dropBacklog              Reason = "subscriber-behind"
 )
 
 func reasonFor(decodeErr error) Reason {

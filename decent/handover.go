@@ -34,7 +34,7 @@ func (s *Server) Inherit(old *Server, members bool) {
 			if !reg.Owner.Outside {
 				s.endpoint.learn(reg.Record)
 			}
-			s.store.Put(reg, left)
+			_ = s.store.PutWithin(reg, left, s.config.MaxMappings) // the rest is refused, and counted, when it is renewed
 		}
 	}
 }
@@ -49,11 +49,12 @@ func (r *registrants) inherit(old *registrants, sites map[string]*Site) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	heirs := map[*registrant]*registrant{}
-	for id, known := range old.known {
-		if site := sites[id.site]; site != nil && id.site != "" {
+	for name, site := range sites {
+		for id, known := range old.known[name] {
 			heir := *known
 			heir.signer.site = site
-			r.known[id], heirs[known] = &heir, &heir
+			r.add(registrantID{name, id}, &heir)
+			heirs[known] = &heir
 		}
 	}
 	for addr, known := range old.outsiders {

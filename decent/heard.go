@@ -11,7 +11,7 @@ func (s *Server) LastHeard(member wire.XTRID) time.Time {
 	r := s.registrants
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if known := r.known[registrantID{xtr: member}]; known != nil {
+	if known := r.member(member); known != nil {
 		return known.heard
 	}
 	return time.Time{}

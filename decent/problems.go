@@ -47,6 +47,8 @@ func (s *Server) Problems() (all []Problem) {
 		"correct its EIDs, or add the prefix to overlay (for a member) or to its [[site]]")
 	all = report(all, &s.ungranted, "eid-not-granted", "%v is %s, which is outside its grant",
 		"correct its EIDs, or invite it again with that prefix; if it does this on purpose, revoke it")
+	all = report(all, &s.surplus, "too-many-mappings", "registrations from %v are refused: %s",
+		"raise max-mappings if this host has the memory, or find out why so much is registered")
 	all = report(all, &s.unlisted, "not-a-site", "%[1]v has this network's key, but does not answer a member's challenge, so its registrations are ignored",
 		"list that router as a [[site]] with legacy = true")
 	return report(all, &s.foreigners, "wrong-group", "%v has this network's key, but a different group or kind of mapping system than %s",

@@ -15,6 +15,10 @@ const (
 	// maxSubscriptions bounds a server's subscriptions. Past it, a request gets
 	// a plain Map-Reply (RFC 9437 §7.2).
 	maxSubscriptions = 100_000
+	// A subscriber that is behind by this many changes, or for this long, loses its
+	// subscription and is told so. Asking again is cheaper for both.
+	maxBacklog = 1024
+	maxLag     = time.Minute
 	// publishGap paces one subscription's publications. What changes meanwhile
 	// goes out together.
 	publishGap = 100 * time.Millisecond
@@ -52,6 +56,7 @@ type subscription struct {
 
 	unsent      map[wire.EID]bool
 	unconfirmed []wire.EID // sent, but not acknowledged
+	behindSince time.Time  // since when something is unacknowledged
 	delivery    *delivery
 	sent        time.Time
 	pacer       *time.Timer // set while a publication waits for its turn
@@ -83,6 +88,7 @@ func (p *publisher) subscribe(r request, a asker, eids []wire.EID) (refused []wi
 				refused = append(refused, answer.records()...)
 			}
 		case old == nil && p.count >= maxSubscriptions:
+			p.server.endpoint.drop(dropTooManySubscriptions, r.From)
 			refused = append(refused, answer.records()...)
 		default:
 			sub := &subscription{eid: answer.Record.EID, xtr: r.query.Sender.XTR, local: r.Local, to: r.replyTo, asker: a, nonce: r.query.Nonce}
@@ -216,7 +222,9 @@ func (p *publisher) queue(sub *subscription, eid wire.EID) {
 	if sub.unsent == nil {
 		sub.unsent = map[wire.EID]bool{}
 	}
-	sub.unsent[eid] = true
+	if len(sub.unsent) <= maxBacklog {
+		sub.unsent[eid] = true
+	}
 	if sub.pacer == nil {
 		sub.pacer = p.after(publishGap-time.Since(sub.sent), sub, func() { p.publish(sub) })
 	}
@@ -228,6 +236,14 @@ func (p *publisher) publish(sub *subscription) {
 	p.halt(sub)
 	for _, eid := range sub.unconfirmed {
 		sub.unsent[eid] = true
+	}
+	if sub.behindSince.IsZero() {
+		sub.behindSince = time.Now()
+	}
+	if len(sub.unsent) > maxBacklog || time.Since(sub.behindSince) > maxLag {
+		p.server.endpoint.drop(dropBacklog, sub.to[0])
+		p.settle(sub, false)
+		return
 	}
 	sub.unconfirmed, sub.unsent = slices.SortedFunc(maps.Keys(sub.unsent), wire.EID.Compare), nil
 	var records []wire.Record
@@ -262,7 +278,7 @@ func (p *publisher) deliver(subs []*subscription, records []wire.Record) {
 func (p *publisher) settle(sub *subscription, acked bool) {
 	sub.delivery = nil
 	if acked {
-		sub.unconfirmed = nil
+		sub.unconfirmed, sub.behindSince = nil, time.Time{}
 		return
 	}
 	// Perhaps only the Acks were lost; then this lets the subscriber start again.

@@ -3,7 +3,9 @@ package decent
 import (
 	"encoding/binary"
 	"encoding/hex"
+	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -16,6 +18,13 @@ import (
 // cookie that admitted it, or that message could admit it again.
 const registrantLife = RegistrationTimeout + trust.CookieLife
 
+const (
+	maxMembers = 100_000
+	// maxRouters is for one site. Some routers take a new xTR-ID at every start, so
+	// the longest silent one makes room, and its saved nonce goes with it.
+	maxRouters = 1024
+)
+
 // registrants is what a server knows of those who register with it.
 //
 // Against replays, a site's highest nonce is saved, as RFC 9301 §5.6 asks. Members
@@ -27,11 +36,10 @@ type registrants struct {
 	memberSection, siteNonceSection string
 	challenger                      *trust.Challenger
 
-	mu         sync.Mutex
-	known      map[registrantID]*registrant
-	siteFloors map[string][]byte // as loaded
-	outsiders  map[netip.Addr]*registrant
-	pruned     time.Time
+	mu        sync.Mutex
+	known     map[string]map[wire.XTRID]*registrant // by site, then by xTR-ID
+	outsiders map[netip.Addr]*registrant
+	pruned    time.Time
 }
 
 type registrantID struct {
@@ -44,6 +52,15 @@ func (id registrantID) String() string {
 		return id.xtr.String()
 	}
 	return id.xtr.String() + " " + id.site
+}
+
+func parseRegistrantID(text string) (registrantID, bool) {
+	digits, site, _ := strings.Cut(text, " ")
+	xtr, err := hex.DecodeString(digits)
+	if err != nil || len(xtr) != len(wire.XTRID{}) {
+		return registrantID{}, false
+	}
+	return registrantID{site, wire.XTRID(xtr)}, true
 }
 
 type registrant struct {
@@ -64,18 +81,51 @@ type route struct {
 }
 
 func newRegistrants(storage Storage, memberSection, siteNonceSection string) *registrants {
-	return &registrants{
+	r := &registrants{
 		storage: storage, memberSection: memberSection, siteNonceSection: siteNonceSection,
 		challenger: trust.NewChallenger(),
-		known:      map[registrantID]*registrant{},
-		siteFloors: storage.Load(siteNonceSection),
+		known:      map[string]map[wire.XTRID]*registrant{},
 		outsiders:  map[netip.Addr]*registrant{},
 	}
+	for key, highest := range storage.Load(siteNonceSection) {
+		if id, ok := parseRegistrantID(key); ok && id.site != "" && len(highest) == 8 {
+			r.add(id, &registrant{window: trust.NewWindow(min(binary.BigEndian.Uint64(highest), 1<<64-2) + 1)})
+		}
+	}
+	return r
+}
+
+func (r *registrants) member(id wire.XTRID) *registrant { return r.known[""][id] }
+
+func (r *registrants) add(id registrantID, known *registrant) {
+	if r.known[id.site] == nil {
+		r.known[id.site] = map[wire.XTRID]*registrant{}
+	}
+	r.known[id.site][id.xtr] = known
+}
+
+// makeRoom reports whether one more registrant can be remembered.
+func (r *registrants) makeRoom(site string) bool {
+	roll := r.known[site]
+	if site == "" {
+		return len(roll) < maxMembers
+	}
+	if len(roll) < maxRouters {
+		return true
+	}
+	oldest := slices.MinFunc(slices.Collect(maps.Keys(roll)), func(a, b wire.XTRID) int { return roll[a].heard.Compare(roll[b].heard) })
+	if time.Since(roll[oldest].heard) <= registrantLife {
+		return false
+	}
+	delete(roll, oldest)
+	r.storage.Put(r.siteNonceSection, registrantID{site, oldest}.String(), nil)
+	return true
 }
 
 // An admission is the verdict on an authenticated Map-Register.
 type admission struct {
 	verdict trust.Freshness
+	full    bool // the sender is new, and there is no room for it
 	// notes go in the Map-Notify. With the verdict Stale, they tell a member how to go on.
 	notes []wire.Record
 	// displaced is the sender's run until now, if that was elsewhere and may be alive.
@@ -103,17 +153,20 @@ func (r *registrants) admit(who signer, m *wire.MapRegister, found notes, p pack
 	if who.site != nil {
 		id.site = who.site.Name
 	}
-	known := r.known[id]
+	known := r.known[id.site][id.xtr]
 	if known == nil {
-		floor := r.siteFloor(id)
+		var floor uint64
 		if who.site == nil {
 			if !r.answers(id.xtr, found) {
 				return admission{verdict: trust.Stale, notes: []wire.Record{r.challenge(id.xtr)}}
 			}
 			floor = m.Nonce
 		}
+		if !r.makeRoom(id.site) {
+			return admission{full: true}
+		}
 		known = &registrant{window: trust.NewWindow(floor)}
-		r.known[id] = known
+		r.add(id, known)
 	}
 	var a admission
 	if who.site == nil || !who.site.Legacy {
@@ -140,13 +193,6 @@ func (r *registrants) admit(who signer, m *wire.MapRegister, found notes, p pack
 	return a
 }
 
-func (r *registrants) siteFloor(id registrantID) uint64 {
-	if saved := r.siteFloors[id.String()]; len(saved) == 8 {
-		return min(binary.BigEndian.Uint64(saved), 1<<64-2) + 1
-	}
-	return 0
-}
-
 func (r *registrants) remember(id registrantID, known *registrant, who signer, m *wire.MapRegister, way route) {
 	if who.site == nil && known.way != way {
 		saved, _ := way.local.AppendText([]byte(way.addr.String() + " ")) // never fails
@@ -160,13 +206,17 @@ func (r *registrants) remember(id registrantID, known *registrant, who signer, m
 		r.storage.Put(r.siteNonceSection, id.String(), binary.BigEndian.AppendUint64(nil, known.window.Highest()))
 	}
 	// It may look up from any of its locators.
-	r.outsiders[way.addr.Addr()] = known
+	r.place(known, way.addr.Addr(), 2*maxLimited) // so that others' locators cannot crowd it out
 	for _, rec := range m.Records {
 		for _, rloc := range rec.RLOCs() {
-			if len(r.outsiders) < maxLimited {
-				r.outsiders[rloc] = known
-			}
+			r.place(known, rloc, maxLimited)
 		}
+	}
+}
+
+func (r *registrants) place(outsider *registrant, addr netip.Addr, limit int) {
+	if len(r.outsiders) < limit || r.outsiders[addr] != nil {
+		r.outsiders[addr] = outsider
 	}
 }
 
@@ -175,9 +225,9 @@ func (r *registrants) prune() {
 		return
 	}
 	r.pruned = time.Now()
-	for id, known := range r.known {
-		if id.site == "" && time.Since(known.heard) > registrantLife {
-			delete(r.known, id)
+	for id, known := range r.known[""] {
+		if time.Since(known.heard) > registrantLife {
+			delete(r.known[""], id)
 			r.storage.Put(r.memberSection, id.String(), nil)
 		}
 	}
@@ -210,11 +260,11 @@ func (r *registrants) isSecure(addr netip.Addr) bool {
 func (r *registrants) saved() map[wire.XTRID]route {
 	members := map[wire.XTRID]route{}
 	for key, value := range r.storage.Load(r.memberSection) {
-		id, _ := hex.DecodeString(key)
+		id, ok := parseRegistrantID(key)
 		remote, own, _ := strings.Cut(string(value), " ")
 		local, _ := netip.ParseAddr(own)
-		if addr, err := netip.ParseAddrPort(remote); err == nil && len(id) == len(wire.XTRID{}) {
-			members[wire.XTRID(id)] = route{addr, local}
+		if addr, err := netip.ParseAddrPort(remote); err == nil && ok {
+			members[id.xtr] = route{addr, local}
 		}
 	}
 	return members
@@ -225,7 +275,7 @@ func (r *registrants) saved() map[wire.XTRID]route {
 func (r *registrants) unsaveIfAbsent(xtr wire.XTRID) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if id := (registrantID{xtr: xtr}); r.known[id] == nil {
-		r.storage.Put(r.memberSection, id.String(), nil)
+	if r.member(xtr) == nil {
+		r.storage.Put(r.memberSection, xtr.String(), nil)
 	}
 }

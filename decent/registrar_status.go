@@ -99,7 +99,7 @@ func (l *link) problems(silent bool, refused []wire.EID) []Problem {
 		return []Problem{{
 			Code:    "registration-refused",
 			Message: fmt.Sprintf("%v refuses to register %v", l.server, slices.MinFunc(refused, wire.EID.Compare)),
-			Fix:     "add the prefix to overlay on every node, or to this router's [[site]] there",
+			Fix:     "add the prefix to overlay on every node, or to this router's [[site]] there; decent status on the server says if it is full",
 		}}
 	default:
 		return nil

@@ -48,6 +48,10 @@ func (s *Server) handleRegister(p packet, m *wire.MapRegister) bool {
 
 	renews := member && found.has(noteRenew)
 	a := s.registrants.admit(who, m, found, p, slices.ContainsFunc(records, func(rec wire.Record) bool { return rec.TTL == 0 }))
+	if a.full {
+		s.endpoint.drop(dropTooManyRegistrants, p.From)
+		return true
+	}
 	if a.verdict == trust.Stale && a.notes != nil {
 		// One of our own nodes meets the demand at once, and is forgotten below.
 		if !member {
@@ -55,7 +59,7 @@ func (s *Server) handleRegister(p packet, m *wire.MapRegister) bool {
 		}
 		// A sender that is stopping may not repeat a withdrawal that was overtaken. The
 		// store refuses one that is older than the registration.
-		s.apply(m, ownerOf(who, m, found, member, from), who, slices.DeleteFunc(records, func(rec wire.Record) bool { return rec.TTL != 0 }))
+		s.apply(p, m, ownerOf(who, m, found, member, from), who, slices.DeleteFunc(records, func(rec wire.Record) bool { return rec.TTL != 0 }))
 		notify(a.notes...)
 		return true
 	}
@@ -70,7 +74,7 @@ func (s *Server) handleRegister(p packet, m *wire.MapRegister) bool {
 	if renews {
 		records = s.renew(records, owner, m.Nonce, a.verdict == trust.Fresh)
 	} else if records = s.allowed(who, records, p); a.verdict == trust.Fresh {
-		s.apply(m, owner, who, records)
+		records = s.apply(p, m, owner, who, records)
 	}
 	// What is missing from the Map-Notify was refused. Only our own nodes would
 	// understand an empty one.
@@ -90,7 +94,7 @@ func (s *Server) heardFrom(id wire.XTRID, current, displaced incarnation, hello 
 		s.askForTwin(id, displaced, current)
 	}
 	if s.role.Heard != nil {
-		s.role.Heard(current.way.addr.Addr(), hello)
+		s.role.Heard(id, current.way.addr.Addr(), hello)
 	}
 }
 
@@ -195,14 +199,17 @@ func ownerOf(who signer, m *wire.MapRegister, found notes, member bool, from net
 	return owner
 }
 
-func (s *Server) apply(m *wire.MapRegister, owner store.Owner, who signer, records []wire.Record) {
+// apply returns the records for which there was room, in the slice that it was given.
+func (s *Server) apply(p packet, m *wire.MapRegister, owner store.Owner, who signer, records []wire.Record) []wire.Record {
 	nonce := m.Nonce
 	if who.site != nil && who.site.Legacy {
 		nonce = 0 // its nonces have no order
 	}
+	taken := records[:0]
 	for _, rec := range records {
 		if rec.TTL == 0 {
 			s.store.Withdraw(rec.EID.AsGroup(), owner, nonce)
+			taken = append(taken, rec)
 			continue
 		}
 		lifetime := RegistrationTimeout
@@ -216,8 +223,14 @@ func (s *Server) apply(m *wire.MapRegister, owner store.Owner, who signer, recor
 		if !owner.Outside {
 			s.endpoint.learn(rec)
 		}
-		s.store.Put(stored(reg), lifetime)
+		if err := s.store.PutWithin(stored(reg), lifetime, s.config.MaxMappings); err != nil {
+			s.surplus.add(p.From.Addr(), err.Error())
+			s.endpoint.drop(dropTooManyMappings, p.From)
+			continue
+		}
+		taken = append(taken, rec)
 	}
+	return taken
 }
 
 // Hold puts one of this node's own registrations straight into its store, to

@@ -45,6 +45,8 @@ type ServerConfig struct {
 	LookupsFrom []netip.Prefix
 	// LookupRate limits the look-ups of each source in a second; 0 does not.
 	LookupRate int
+	// MaxMappings limits what others can register, as [store.Store.PutWithin] counts it; 0 does not.
+	MaxMappings int
 	// Core marks the second server of a node, whose system only holds member
 	// lists (RFC 9962 §4.4). Make it first, so that it has first pick of packets.
 	Core bool
@@ -58,8 +60,8 @@ type Role struct {
 	// prefix of minBits around it, and only if it has had time to fill.
 	Vouch func(eid wire.EID) (minBits int, settled bool)
 	// Heard, if set, is called when a member registers. With hello, it has asked
-	// for this node's registrations in return.
-	Heard func(member netip.Addr, hello bool)
+	// for this node's registrations in return. By a relay, it comes from its node RLOC.
+	Heard func(member wire.XTRID, from netip.Addr, hello bool)
 }
 
 // A Server is a Map-Server and Map-Resolver (RFC 9301 §8).
@@ -82,7 +84,7 @@ type Server struct {
 	resolving   singleflight.Group
 	resolverCap chan struct{}
 
-	refused, ungranted, foreigners, unlisted, twins sightings
+	refused, ungranted, foreigners, unlisted, twins, surplus sightings
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc

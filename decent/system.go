@@ -34,7 +34,8 @@ type System interface {
 	Resolve(ctx context.Context, eid wire.EID) (Answer, error)
 
 	// Watch has f called when an earlier answer may have gone out of date, with
-	// the record that changed; its TTL is 0 if it is gone. f must not block.
+	// the record that changed. Its TTL is 0 if it is gone, or if its server has stopped
+	// publishing it: either way, resolve it again. f must not block.
 	Watch(f func(wire.Record))
 
 	// Status reports on the registrations, and on what stands in their way.

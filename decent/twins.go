@@ -109,7 +109,7 @@ func (q *twinQuestions) isNew(nonce uint64, server netip.Addr) bool {
 func (r *registrants) keptAgainst(id wire.XTRID, run uint32) (route, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	known := r.known[registrantID{xtr: id}]
+	known := r.member(id)
 	if known == nil || known.rival.run == 0 || known.rival.run != run || time.Since(known.heard) > twinPatience {
 		return route{}, false
 	}
@@ -121,7 +121,7 @@ func (r *registrants) keptAgainst(id wire.XTRID, run uint32) (route, bool) {
 func (r *registrants) keepTo(id wire.XTRID, kept, rival incarnation) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	known := r.known[registrantID{xtr: id}]
+	known := r.member(id)
 	if known == nil || known.run != rival.run && known.run != kept.run {
 		return false
 	}

@@ -92,7 +92,7 @@ func (s *System) reshape(l *layout) {
 // renewalSlack is how late a renewal may be.
 const renewalSlack = 15 * time.Second
 
-func (s *System) heard(member netip.Addr, hello bool) {
+func (s *System) heard(_ wire.XTRID, member netip.Addr, hello bool) {
 	s.becomeServer.Do(s.directory.becomeServer)
 	s.registrar.Nudge(member, hello)
 	if s.directory.endpoint.IsLocal(member) {

@@ -1,6 +1,7 @@
 package push
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"sync"
@@ -40,6 +41,7 @@ type roster struct {
 	group   netip.Addr
 	own     map[decent.Claim]store.Registration
 	peers   map[netip.Addr]*peer // under each of a peer's addresses
+	byOwner map[wire.XTRID]*peer
 	seeds   map[string][]netip.Addr
 	members int
 }
@@ -60,8 +62,15 @@ type traits struct {
 
 func (p *peer) member() bool { return len(p.owners) > 0 }
 
+func (p *peer) ownersBut(owner wire.XTRID) []wire.XTRID {
+	return slices.DeleteFunc(slices.Clone(p.owners), func(id wire.XTRID) bool { return id == owner })
+}
+
 func newRoster(system *System) *roster {
-	return &roster{system: system, own: map[decent.Claim]store.Registration{}, peers: map[netip.Addr]*peer{}, seeds: map[string][]netip.Addr{}}
+	return &roster{
+		system: system, own: map[decent.Claim]store.Registration{}, peers: map[netip.Addr]*peer{}, byOwner: map[wire.XTRID]*peer{},
+		seeds: map[string][]netip.Addr{},
+	}
 }
 
 func (r *roster) traitsOf(addr netip.Addr) traits {
@@ -178,6 +187,7 @@ func (r *roster) meet(addrs []netip.Addr) (p *peer, isNew bool) {
 		}
 	}
 	if len(r.peers) >= maxPeers {
+		endpoint.Drops().Count(dropTooManyPeers)
 		return nil, false
 	}
 	p = &peer{addr: addrs[reachable], addrs: addrs, since: time.Now()}
@@ -209,8 +219,14 @@ func (r *roster) setOwners(p *peer, owners []wire.XTRID) {
 	if p.member() {
 		r.members--
 	}
+	for _, id := range p.owners {
+		delete(r.byOwner, id)
+	}
 	if p.owners = owners; p.member() {
 		r.members++
+	}
+	for _, id := range owners {
+		r.byOwner[id] = p
 	}
 	others := slices.DeleteFunc(slices.Clone(p.addrs), func(a netip.Addr) bool { return a == p.addr || !r.system.endpoint.CanReach(a) })
 	r.traits.Store(p.addr, traits{member: p.member(), seed: r.isSeed(p), others: others})
@@ -244,19 +260,17 @@ func (r *roster) apply(change store.Change) {
 		r.forget(p)
 		p, _ = r.meet(addrs)
 	}
-	for _, other := range r.peers { // it may have been at another address until now
-		if i := slices.Index(other.owners, owner); i >= 0 && (other != p || change.Removed) {
-			r.setOwners(other, slices.Delete(slices.Clone(other.owners), i, i+1))
-			if other.since = time.Now(); !change.Expired {
-				r.left(other)
-			}
+	if other := r.byOwner[owner]; other != nil && (other != p || change.Removed) { // it has gone, or moved
+		r.setOwners(other, other.ownersBut(owner))
+		if other.since = time.Now(); !change.Expired {
+			r.left(other)
 		}
 	}
 	if p == nil || change.Removed {
 		return
 	}
 	r.adopt(p, addrs)
-	r.setOwners(p, append(slices.DeleteFunc(slices.Clone(p.owners), func(id wire.XTRID) bool { return id == owner }), owner))
+	r.setOwners(p, append(p.ownersBut(owner), owner))
 	r.save(p)
 }
 
@@ -293,10 +307,10 @@ func (r *roster) adopt(p *peer, addrs []netip.Addr) {
 }
 
 // heard is called when a member's registration arrives.
-func (r *roster) heard(from netip.Addr, hello bool) {
+func (r *roster) heard(member wire.XTRID, from netip.Addr, hello bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if p := r.peers[from]; p != nil {
+	if p := cmp.Or(r.peers[from], r.byOwner[member]); p != nil {
 		r.system.registrar.Nudge(p.addr, hello)
 	}
 }

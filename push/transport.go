@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	dropNotRegister decent.Reason = "bad-group-packet"
-	dropMulticast   decent.Reason = "multicast-send-failed"
+	dropNotRegister  decent.Reason = "bad-group-packet"
+	dropTooManyPeers decent.Reason = "too-many-members"
+	dropMulticast    decent.Reason = "multicast-send-failed"
 )
 
 // A transport carries Map-Registers to the group (RFC 9962 §4): to one member

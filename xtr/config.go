@@ -27,6 +27,7 @@ type Config struct {
 	Overlay     []wire.EID
 	LookupsFrom []netip.Prefix
 	LookupRate  int // 0 is no limit
+	MaxMappings int
 
 	AcceptedKeys []AcceptedKeyConfig
 	Community    *CommunityConfig
@@ -209,7 +210,10 @@ const (
 	defaultNetwork    = "decent"
 	defaultStateDir   = "/var/lib/decent"
 	defaultLookupRate = 10_000
-	defaultDevice     = "lisp0"
+	// defaultMaxMappings lets one site have two million.
+	defaultMaxMappings = 4_000_000
+	minMaxMappings     = 100
+	defaultDevice      = "lisp0"
 	// defaultMTU leaves, on a 1,500-byte IPv6 underlay, room for the headers of
 	// encryption and of a relay.
 	defaultMTU = 1360
@@ -232,6 +236,7 @@ func (c Config) withDefaults() Config {
 		c.Name, _ = os.Hostname() // a node can do without a name
 	}
 	c.Network = cmp.Or(c.Network, defaultNetwork)
+	c.MaxMappings = cmp.Or(c.MaxMappings, defaultMaxMappings)
 	c.StateDir = cmp.Or(c.StateDir, defaultStateDir)
 	c.Tunnel.Device = cmp.Or(c.Tunnel.Device, defaultDevice)
 	c.Tunnel.Encryption = cmp.Or(c.Tunnel.Encryption, EncryptionRequired)

@@ -23,6 +23,7 @@ func (c *Config) settings() []setting {
 		list("overlay", &c.Overlay, wire.ParseEID),
 		list("lookups-from", &c.LookupsFrom, parsePrefix),
 		number("lookup-rate", &c.LookupRate),
+		number("max-mappings", &c.MaxMappings),
 		sections("accepted-key", &c.AcceptedKeys, AcceptedKeyConfig{}, (*AcceptedKeyConfig).settings),
 		optionalSection("community", &c.Community, (*CommunityConfig).settings),
 		sections("locator", &c.Locators, LocatorConfig{Priority: int(decent.DefaultPreference.Priority), Weight: int(decent.DefaultPreference.Weight)}, (*LocatorConfig).settings),

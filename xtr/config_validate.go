@@ -60,6 +60,7 @@ func (v validator) validate(skipSecrets bool) {
 	v.require(!strings.ContainsFunc(v.Name, unicode.IsControl), "name", "write a name of printable characters")
 	v.require(names.IsLabel(v.Network), "network", `write up to 63 letters, digits and inner hyphens, such as "home"`)
 	v.listeners()
+	v.require(v.MaxMappings >= minMaxMappings, "max-mappings", fmt.Sprintf("write a number from %d up", minMaxMappings))
 	v.require(v.LookupRate >= 0, "lookup-rate", "write a number of look-ups a second, or 0 for no limit")
 	v.require(len(v.RLOCs) <= maxRLOCs, "rlocs", fmt.Sprintf("list %d at most", maxRLOCs))
 	v.hosts("rlocs", v.RLOCs)

@@ -27,6 +27,7 @@ var faults = []fault{
 	{3, whileRunning, (*trial).leave},
 	{3, whileRunning, (*trial).crash},
 	{3, whileRunning, (*trial).restart},
+	{2, whileRunning, (*trial).reload},
 	{3, ifItCanMove, (*trial).move},
 	{2, anyTime, (*trial).backUp},
 	{2, anyTime, (*trial).restore},
@@ -88,6 +89,13 @@ func (tr *trial) end(m *member) {
 func (tr *trial) restart(m *member) {
 	tr.end(m)
 	tr.join(m)
+}
+
+// reload changes a setting that makes the node build its mapping system anew.
+func (tr *trial) reload(m *member) {
+	tr.note("node %d reloads", m.number)
+	tr.ledger.restarted(m.rloc)
+	m.node.mustChange(newLookupRate)
 }
 
 // move takes an address that no node has had, or goes back to the first.

@@ -8,9 +8,6 @@ import (
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
-// communityEvery is how rare the seeds are that run as a community, since signatures are slow.
-const communityEvery = 4
-
 func (m *member) name() string      { return fmt.Sprint("n", m.number) }
 func (m *member) inGoodOrder() bool { return m.running() && !m.revoked }
 

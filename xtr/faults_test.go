@@ -25,8 +25,9 @@ import (
 // goroutines, and so which packets are lost: a failure may take some runs to recur.
 
 var (
-	firstSeed = flag.Uint64("faults.first", 1, "the first seed of the fault simulation")
-	seedCount = flag.Uint64("faults.seeds", 20, "how many seeds the fault simulation runs, each for push and for pull")
+	firstSeed      = flag.Uint64("faults.first", 1, "the first seed of the fault simulation")
+	seedCount      = flag.Uint64("faults.seeds", 20, "how many seeds the fault simulation runs, each for push and for pull")
+	communityEvery = flag.Uint64("faults.community-every", 4, "how rare the seeds are that run as a community, whose signatures are slow")
 )
 
 const (
@@ -61,7 +62,7 @@ var setups = map[xtr.SystemKind][]setup{
 func TestRandomFaults(t *testing.T) {
 	count := *seedCount
 	if testing.Short() {
-		count = min(count, communityEvery)
+		count = min(count, *communityEvery)
 	}
 	for seed := *firstSeed; seed < *firstSeed+count; seed++ {
 		for _, kind := range []xtr.SystemKind{xtr.SystemPush, xtr.SystemPull} {
@@ -133,7 +134,7 @@ func newTrial(t *testing.T, kind xtr.SystemKind, seed uint64) *trial {
 		m := &member{number: n, rloc: rloc(n), disk: new(decenttest.Disk), backup: new(decenttest.Disk)}
 		tr.members, tr.eids = append(tr.members, m), append(tr.eids, host(n), m.spareEID())
 	}
-	if seed%communityEvery == 0 {
+	if seed%*communityEvery == 0 {
 		tr.foundCommunity(t)
 	}
 	return tr
@@ -151,6 +152,7 @@ func (tr *trial) note(format string, args ...any) {
 
 func (tr *trial) configOf(m *member) xtr.Config {
 	config := tr.config
+	config.Name = m.name()
 	config.RLOCs, config.EIDs, config.Community = []netip.Addr{m.rloc}, []wire.EID{eid(host(m.number))}, m.community
 	return config
 }

@@ -224,6 +224,15 @@ func TestReplayingAMembersRegistersChangesNothingEvenAfterARestart(t *testing.T)
 	})
 }
 
+// unwrapped takes the data header off what a push member sends to its group.
+func unwrapped(p decenttest.Packet) decenttest.Packet {
+	if p.To.Port() == wire.DataPort {
+		inner, _ := wire.DecodeDatagram(p.Payload[wire.DataHeaderSize:])
+		p.Payload = inner.Payload
+	}
+	return p
+}
+
 func decoded(p decenttest.Packet) wire.Message {
 	m, _ := wire.Decode(p.Payload)
 	return m
@@ -313,7 +322,8 @@ func TestThousandsOfMappingsRegisterThroughLoss(t *testing.T) {
 		}
 		server := w.start(1, "eids = []\n"+pullSection)
 		w.start(2, "eids = ["+strings.Join(eids, ",")+"]\n"+pullSection)
-		complete := func() bool { return server.Status().MappingCount == len(eids) }
+		const nameRecords = 2 + 4 // both names, and the way back to the second from four of its addresses
+		complete := func() bool { return server.Status().MappingCount == len(eids)+nameRecords }
 		w.within(30*time.Second, "all are registered", complete)
 		time.Sleep(10 * time.Minute)
 		w.within(0, "all stay registered", complete)

@@ -227,7 +227,7 @@ func TestDualStackMembersGetOneCopyAndReachBothFamilies(t *testing.T) {
 		time.Sleep(5 * time.Minute)
 		other.wantHeld(both.held())
 		other.wantNoProblem()
-		if status := other.Status(); len(status.Push.Members) != 4 || len(status.Registrations) != 2*3 {
+		if status := other.Status(); len(status.Push.Members) != 4 || len(status.Registrations) != 3*3 {
 			t.Errorf("got %+v and %+v", status.Push, status.Registrations)
 		}
 	})

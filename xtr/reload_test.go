@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/decenttest"
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr"
@@ -46,14 +47,19 @@ func (n *node) wantUnmapped(query string) {
 }
 
 func TestAReloadWithdrawsWhatHasGoneAndNothingElse(t *testing.T) {
-	eachSystem(t, func(t *testing.T, _ *world, members map[int]*node) {
+	eachSystem(t, func(t *testing.T, w *world, members map[int]*node) {
 		members[2].mustChange(func(c *xtr.Config) { c.EIDs = []wire.EID{eid(host(2)), eid(host(20))} })
 		time.Sleep(time.Second)
 		members[3].wantFinds(2)
 		members[3].wantAnswer(host(20), "10.77.0.20/32 -> [192.0.2.2]")
-		members[3].System().Watch(func(rec wire.Record) {
-			if rec.EID == eid(host(2)) && rec.TTL == 0 {
-				t.Error("an EID that stays was withdrawn")
+		withdrawn := map[wire.EID]bool{}
+		w.net.SetTap(func(p decenttest.Packet) {
+			if m, ok := decoded(unwrapped(p)).(*wire.MapRegister); ok {
+				for _, rec := range m.Records {
+					if rec.TTL == 0 && rec.EID.Kind() == wire.KindIP {
+						withdrawn[rec.EID] = true
+					}
+				}
 			}
 		})
 		members[2].mustChange(func(c *xtr.Config) { c.EIDs = []wire.EID{eid(host(2)), eid(host(21))} })
@@ -62,7 +68,9 @@ func TestAReloadWithdrawsWhatHasGoneAndNothingElse(t *testing.T) {
 		members[3].wantAnswer(host(21), "10.77.0.21/32 -> [192.0.2.2]")
 		time.Sleep(2 * decent.RegistrationTimeout)
 		members[3].wantFinds(2)
-		members[3].stop()
+		if w.net.SetTap(nil); len(withdrawn) != 1 || !withdrawn[eid(host(20))] {
+			t.Errorf("these were withdrawn: %v", withdrawn)
+		}
 	})
 }
 

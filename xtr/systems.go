@@ -83,7 +83,7 @@ func (n *engine) joinCore() (err error) {
 }
 
 func (n *engine) serverConfig(domain *trust.Domain) decent.ServerConfig {
-	return decent.ServerConfig{Domain: domain, LookupsFrom: n.config.LookupsFrom, LookupRate: n.config.LookupRate}
+	return decent.ServerConfig{Domain: domain, LookupsFrom: n.config.LookupsFrom, LookupRate: n.config.LookupRate, MaxMappings: n.config.MaxMappings}
 }
 
 func (n *engine) newGroup(server *decent.Server, g GroupConfig, core decent.System) (*push.System, error) {

@@ -179,7 +179,12 @@ func TestMembersLookUpWithLISPSECAndBelieveNoOtherReply(t *testing.T) { // RFC 9
 		server, asker := w.router(9, networkKey), w.start(1, "eids = []\n"+pullSection+"subscribe = false")
 		answer := make(chan string)
 		go func() { answer <- asker.ask("10.77.1.1") }()
-		ecm := server.receive(time.Second).(*wire.Encapsulated)
+		var ecm *wire.Encapsulated
+		for range 10 { // past the registration of its name
+			if ecm, _ = server.receive(time.Second).(*wire.Encapsulated); ecm != nil {
+				break
+			}
+		}
 		nonce := decoded(decenttest.Packet{Payload: ecm.Inner.Payload}).(*wire.MapRequest).Nonce
 		otk, err := trust.UnwrapOTK(ecm.Security, server.key, nonce)
 		if err != nil {

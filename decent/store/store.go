@@ -49,6 +49,7 @@ type Store struct {
 	watchers []*func(Change)
 	queue    expiryQueue
 	timer    *time.Timer
+	load     load
 	closed   bool
 
 	mu    sync.RWMutex // guards the table and the entries in it; taken after writing
@@ -58,11 +59,18 @@ type Store struct {
 // Put adds or renews a registration, which expires after lifetime. The store
 // keeps the record's locators, so the caller must leave them alone.
 func (s *Store) Put(reg Registration, lifetime time.Duration) {
+	_ = s.PutWithin(reg, lifetime, 0) // without a limit, nothing is refused
+}
+
+// PutWithin is [Store.Put] for what others register. It refuses to take the store past
+// limit mappings, or one site or node past half of that; 0 is no limit. A record counts
+// once more for each 256 bytes. A renewal is never refused.
+func (s *Store) PutWithin(reg Registration, lifetime time.Duration, limit int) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	old := s.find(reg.Record.EID, reg.Owner)
 	if s.closed || old != nil && reg.Nonce < old.nonce {
-		return
+		return nil
 	}
 	defer s.armTimer()
 	expires := s.queue.now() + lifetime
@@ -71,10 +79,14 @@ func (s *Store) Put(reg Registration, lifetime time.Duration) {
 		old.nonce, old.expires, old.replaced = reg.Nonce, expires, false
 		s.mu.Unlock()
 		heap.Fix(&s.queue, int(old.position))
-		return
+		return nil
 	}
 	added := newEntry(reg, expires)
-	if old != nil {
+	if err := s.refuses(added, old, limit); err != nil {
+		return err
+	}
+	if s.load.add(added, 1); old != nil {
+		s.load.add(old, -1)
 		heap.Remove(&s.queue, int(old.position))
 	}
 	s.mu.Lock()
@@ -89,6 +101,7 @@ func (s *Store) Put(reg Registration, lifetime time.Duration) {
 	s.mu.Unlock()
 	heap.Push(&s.queue, added)
 	s.announce(Change{Registration: reg})
+	return nil
 }
 
 // Withdraw removes an owner's registration, unless that has a higher nonce. Those
@@ -138,6 +151,7 @@ func (s *Store) find(eid wire.EID, owner Owner) *entry {
 }
 
 func (s *Store) remove(e *entry, expired bool) {
+	s.load.add(e, -1)
 	heap.Remove(&s.queue, int(e.position))
 	s.mu.Lock()
 	s.unlink(e)

@@ -3,7 +3,6 @@ package mesh
 import (
 	"cmp"
 	"hash/maphash"
-	"maps"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -124,12 +123,30 @@ func (m *Mesh) shunRank(addr netip.Addr) int {
 // likelyRelays returns up to count members that this node can reach, the likeliest to
 // be of use with a destination first.
 func (m *Mesh) likelyRelays(to netip.Addr, count int) []netip.Addr {
-	all := slices.DeleteFunc(slices.Collect(maps.Keys(m.members)), func(addr netip.Addr) bool { return addr == to || !m.config.Endpoint.CanReach(addr) })
-	fits := func(addr netip.Addr) bool { return !isHost(to) || addr.Is4() == to.Is4() || m.members[addr].dual }
-	slices.SortFunc(all, func(a, b netip.Addr) int {
-		return cmp.Or(rankOf(fits(a))-rankOf(fits(b)), m.shunRank(a)-m.shunRank(b), rankOf(!isPrivate(a))-rankOf(!isPrivate(b)), cmp.Compare(m.members[a].rank, m.members[b].rank))
-	})
-	return all[:min(len(all), count)]
+	type candidate struct {
+		addr  netip.Addr
+		flaws int
+		rank  uint64
+	}
+	order := func(a, b candidate) int { return cmp.Or(a.flaws-b.flaws, cmp.Compare(a.rank, b.rank)) }
+	now, anyFamily := time.Now(), !isHost(to)
+	best := make([]candidate, 0, min(count, len(m.members))+1)
+	for addr, known := range m.members {
+		fits := anyFamily || addr.Is4() == to.Is4() || known.dual
+		c := candidate{addr, 4*rankOf(fits) + 2*rankOf(now.After(known.shunned)) + rankOf(!isPrivate(addr)), known.rank}
+		// Most fall at the first test, which keeps this cheap in a large group.
+		if len(best) == count && order(c, best[count-1]) > 0 || addr == to || !m.config.Endpoint.CanReach(addr) {
+			continue
+		}
+		i, _ := slices.BinarySearchFunc(best, c, order)
+		best = slices.Insert(best, i, c)
+		best = best[:min(len(best), count)]
+	}
+	addrs := make([]netip.Addr, len(best))
+	for i, c := range best {
+		addrs[i] = c.addr
+	}
+	return addrs
 }
 
 func (m *Mesh) shun(addr netip.Addr) {

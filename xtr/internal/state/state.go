@@ -13,13 +13,20 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// retryInterval is how often a write that failed is tried again.
-const retryInterval = 2 * time.Second
+const (
+	// retryInterval is how often a write that failed is tried again.
+	retryInterval = 2 * time.Second
+	// A write in the background is followed by a rest of this many times its length, up to
+	// longestRest. So on a busy host, a crowd of new members costs a few writes and not one each.
+	restFactor  = 10
+	longestRest = 500 * time.Millisecond
+)
 
 // A File implements decent.Storage.
 type File struct {
 	dir  directory
 	wake chan struct{}
+	stop chan struct{}
 	done chan struct{}
 
 	writing sync.Mutex  // keeps batches in order, and guards these
@@ -40,7 +47,7 @@ func Open(path string) (*File, error) {
 	if err != nil {
 		return nil, explain(path, err)
 	}
-	f := &File{dir: dir, wake: make(chan struct{}, 1), done: make(chan struct{}), unsaved: values{}}
+	f := &File{dir: dir, wake: make(chan struct{}, 1), stop: make(chan struct{}), done: make(chan struct{}), unsaved: values{}}
 	if f.current, err = f.attach(); err != nil {
 		_ = dir.Close() // it only held the lock
 		return nil, explain(path, err)
@@ -68,14 +75,18 @@ func (f *File) keepSaving() {
 	var retry <-chan time.Time
 	for {
 		select {
-		case _, open := <-f.wake:
-			if !open {
-				return
-			}
+		case <-f.stop:
+			return
+		case <-f.wake:
 		case <-retry:
 		}
+		began := time.Now()
 		if retry = nil; f.Sync() != nil { // Err reports it
 			retry = time.After(retryInterval)
+		}
+		select {
+		case <-f.stop:
+		case <-time.After(min(restFactor*time.Since(began), longestRest)):
 		}
 	}
 }
@@ -93,8 +104,8 @@ func (f *File) Load(section string) map[string][]byte {
 	return found
 }
 
-// Put sets a value, or deletes it if it is nil. A change is written at once, but in
-// the background, together with whatever else comes while the disk is busy.
+// Put sets a value, or deletes it if it is nil. A change is written in the
+// background: at once, or together with all else that comes soon after a write.
 func (f *File) Put(section, key string, value []byte) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -197,7 +208,7 @@ func (f *File) Damaged() string {
 func (f *File) Close() error {
 	f.mu.Lock()
 	f.closed = true
-	close(f.wake)
+	close(f.stop)
 	f.mu.Unlock()
 	<-f.done
 	err := f.Sync()
