@@ -23,6 +23,8 @@ type Mesh interface {
 	Learn(rec wire.Record)
 	// CanRelay reports whether it knows a member that might reach an RLOC for this one.
 	CanRelay(to netip.Addr) bool
+	// HasAnswered reports whether a member has ever told this node how it looks from outside.
+	HasAnswered(member netip.Addr) bool
 }
 
 // Reach is how a node looks from outside.

@@ -29,6 +29,8 @@ type RegistrarOptions struct {
 	// Checks reports whether a server is to get a small message between renewals. One
 	// that has lost its disk cannot announce its restart, but challenges that message.
 	Checks func(server netip.Addr) bool
+	// IsSeed reports whether a server is one through which nodes join.
+	IsSeed func(server netip.Addr) bool
 	// Anywhere takes servers of any address family, through relays if need be.
 	Anywhere bool
 }

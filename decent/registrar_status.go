@@ -74,6 +74,10 @@ func (r *Registrar) Status() SystemStatus {
 }
 
 func (l *link) problems(silent bool, refused []wire.EID) []Problem {
+	r, who := l.registrar, l.server.String()
+	if silent && r.options.IsSeed != nil && r.options.IsSeed(l.server) {
+		who = "the seed " + who
+	}
 	switch {
 	case l.twinned: // the endpoint reports it
 		return nil
@@ -83,16 +87,23 @@ func (l *link) problems(silent bool, refused []wire.EID) []Problem {
 			Message: fmt.Sprintf("%v has this network's key, but belongs to a different mapping system: %q", l.server, l.otherSystem),
 			Fix:     "give both nodes the same [push] group, or the same [pull] section",
 		}}
+	// A seed-group registers by the data port, and asks how it looks by the control port.
+	case silent && l.confirmed.IsZero() && r.options.Anywhere && r.endpoint.Meshes(r.credentials.domain) && r.endpoint.mesh.HasAnswered(l.server):
+		return []Problem{{
+			Code:    "port-blocked",
+			Message: who + " answers on UDP port 4342 but not on 4341, which a firewall most likely blocks",
+			Fix:     "open UDP port 4341 there, and on the way there",
+		}}
 	case silent && l.confirmed.IsZero():
 		return []Problem{{
 			Code:    "server-silent",
-			Message: fmt.Sprintf("%v has never confirmed a registration: it has a different key, is down, or is behind a firewall", l.server),
+			Message: fmt.Sprintf("%v has never confirmed a registration: it has a different key, is down, or is behind a firewall", who),
 			Fix:     "check that it runs with the same key and allows these EIDs, and that UDP ports 4341 and 4342 are open",
 		}}
 	case silent:
 		return []Problem{{
 			Code:    "server-silent",
-			Message: fmt.Sprintf("%v has not answered for %v", l.server, time.Since(l.silentSince).Round(time.Second)),
+			Message: fmt.Sprintf("%v has not answered for %v", who, time.Since(l.silentSince).Round(time.Second)),
 			Fix:     "check that it runs and can be reached; registration resumes by itself",
 		}}
 	case len(refused) > 0:

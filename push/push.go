@@ -96,7 +96,7 @@ func New(server *decent.Server, config Config) (*System, error) {
 	s.requester, s.subscriber = server.NewRequester(false), server.NewRequester(config.Subscribe)
 	s.registrar = server.NewRegistrar(decent.RegistrarOptions{
 		Send: s.transport.send, Lacks: s.roster.lacks, MaxRetry: s.roster.maxRetry, Contact: s.discovery.contact,
-		Checks: s.roster.checks, Anywhere: true,
+		Checks: s.roster.checks, IsSeed: func(addr netip.Addr) bool { return s.roster.traitsOf(addr).seed }, Anywhere: true,
 	})
 	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: s.roster.heard})
 	server.Store().Watch(s.roster.changed)

@@ -145,7 +145,7 @@ func (n *engine) status(learn bool) Status {
 	c := &n.config
 	s := Status{
 		Name: c.Name, Names: n.namesStatus(), Traffic: trafficOf(n.traffic.Total()), XTRID: n.endpoint.ID().String(),
-		RLOCs: slices.Clone(n.endpoint.Bound()), EIDs: orEmpty(c.EIDs), Problems: orEmpty(n.endpoint.Problems()),
+		RLOCs: slices.Clone(n.endpoint.Bound()), EIDs: orEmpty(c.EIDs), Problems: n.endpoint.Problems(),
 		Devices: n.devices(), Paths: n.pathStatuses(), Sessions: []SessionStatus{}, Drops: n.endpoint.Drops().Snapshot(),
 	}
 	s.SystemStatus = n.systemStatus(c.System(), n.system, n.server, n.group, &s.Problems)
@@ -162,7 +162,7 @@ func (n *engine) status(learn bool) Status {
 		s.Problems = slices.Concat(s.Problems, c.hostProblems(), n.routeProblems())
 	}
 	n.reportNodes(&s, learn)
-	s.Community, s.Problems = n.communityStatus(), append(s.Problems, c.grantProblems()...)
+	s.Community, s.Problems = n.communityStatus(), orEmpty(append(s.Problems, c.grantProblems()...))
 	return s
 }
 

@@ -66,7 +66,7 @@ func execute(ctx context.Context) error {
 	flags.IntVar(&o.seconds, "seconds", 2, "length of a turn")
 	flags.StringVar(&o.program, "decent", "", "the `program` to measure (default: built from this module)")
 	flags.StringVar(&o.profiles, "profile", "", "write each node's CPU and allocation profiles to this `folder`")
-	flags.IntVar(&o.pushNodes, "push-nodes", 300, "the size of the larger push network in scale")
+	flags.IntVar(&o.pushNodes, "push-nodes", 1000, "the size of the larger push network in scale")
 	flags.IntVar(&o.pullNodes, "pull-nodes", 10_000, "the size of the larger pull network in scale")
 	root.MarkFlagsMutuallyExclusive("decent", "profile")
 	root.CompletionOptions.DisableDefaultCmd = true

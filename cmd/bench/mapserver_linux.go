@@ -73,6 +73,7 @@ func (c lookupCourse) withServer(f func(*lab.Node, *site) error) (err error) {
 	return f(node, s)
 }
 
+// awaitMappings does not count the node's own name.
 func (b *bench) awaitMappings(node *lab.Node, count int) error {
-	return b.await(node, fmt.Sprintf("hold %d mappings", count), func(status xtr.Status) bool { return status.MappingCount == count })
+	return b.await(node, fmt.Sprintf("hold %d mappings", count), func(status xtr.Status) bool { return status.MappingCount == count+1 })
 }

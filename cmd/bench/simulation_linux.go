@@ -142,7 +142,7 @@ func (s simulation) start(network *decenttest.Network) ([]*xtr.Node, error) {
 	nodes := make([]*xtr.Node, s.nodes)
 	for n := range nodes {
 		var err error
-		config.RLOCs, config.EIDs = []netip.Addr{fleetRLOC(n)}, []wire.EID{fleetEID(n)}
+		config.Name, config.RLOCs, config.EIDs = fmt.Sprint("n", n), []netip.Addr{fleetRLOC(n)}, []wire.EID{fleetEID(n)}
 		if nodes[n], err = xtr.Start(config, xtr.Options{Network: network, DNS: dns, Storage: new(decenttest.Disk)}); err != nil {
 			return nil, err
 		}

@@ -217,13 +217,13 @@ func offer(t *testing.T, key string, message []byte, records []wire.Record) (hel
 		for _, rec := range records {
 			site.EIDs = append(site.EIDs, rec.EID)
 		}
-		config := xtr.Config{RLOCs: []netip.Addr{server}, Sites: []decent.Site{site}}
+		config := xtr.Config{Name: "h10", RLOCs: []netip.Addr{server}, Sites: []decent.Site{site}}
 		node, err := xtr.Start(config, xtr.Options{Network: network, Storage: new(decenttest.Disk)})
 		check(t, err)
 		defer node.Close()
 		network.Send(decenttest.Packet{From: netip.MustParseAddrPort("192.0.2.1:4342"), To: netip.AddrPortFrom(server, wire.ControlPort), Payload: message})
 		synctest.Wait()
-		held = node.Status().MappingCount
+		held = node.Status().MappingCount - 1 // its own name
 	})
 	return held
 }

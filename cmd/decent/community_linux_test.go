@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
@@ -113,7 +114,7 @@ func TestUpWithNoConfigurationAtAllMakesANetwork(t *testing.T) {
 	w := newNetwork(t)
 	n := w.configure(1, "")
 	// In a mount namespace of its own, /etc is empty.
-	up := exec.Command(program(t, "unshare"), "--mount", "sh", "-c", `mount -t tmpfs none /etc && exec decent up --state-dir "$0"`, n.StateDir)
+	up := exec.Command(need.Program(t, "unshare"), "--mount", "sh", "-c", `mount -t tmpfs none /etc && exec decent up --state-dir "$0"`, n.StateDir)
 	n.Process = must(n.Start(up))
 	n.await("be an admin", func(s xtr.Status) bool {
 		return s.Community.Admin && strings.Contains(n.Output(), "/etc/decent/decent.toml")
@@ -121,7 +122,7 @@ func TestUpWithNoConfigurationAtAllMakesANetwork(t *testing.T) {
 }
 
 func TestTsharkFindsNothingMalformedInACommunity(t *testing.T) {
-	program(t, "tshark")
+	need.Program(t, "tshark")
 	w := newNetwork(t)
 	tap := sniff(t, w.host(1), "eth0")
 	members := w.startCommunity(3)

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
@@ -74,7 +75,7 @@ func TestTheFiveLookupsOfRFC8111(t *testing.T) { // §9
 }
 
 func TestAPushNetworkPingsAPullNetworkThroughATreeIfBothAllowIt(t *testing.T) {
-	program(t, "tshark")
+	need.Program(t, "tshark")
 	w, dir := newNetwork(t), t.TempDir()
 	key := func(name string) (setting, public string) {
 		file := filepath.Join(dir, name)

@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 )
 
 func TestTheDemoShowsTheMainJobAndNeedsNoOtherProgram(t *testing.T) {
@@ -61,10 +63,10 @@ func TestWithoutRootTheDemoRunsOrSaysWhatToDo(t *testing.T) {
 		var output []byte
 		var err error
 		if setup := withTunMode(mode, func() { output, err = v.command("demo").CombinedOutput() }); setup != nil {
-			missing(t, "this test needs a mount namespace: %v", setup)
+			need.Missing(t, "this test needs a mount namespace: %v", setup)
 		}
 		if strings.Contains(string(output), "make a user namespace") {
-			missing(t, "this test needs user namespaces: %s", output)
+			need.Missing(t, "this test needs user namespaces: %s", output)
 		}
 		if !strings.Contains(string(output), want) || (err == nil) != (mode == 0o666) {
 			t.Errorf("with mode %o, got %v:\n%s", mode, err, output)

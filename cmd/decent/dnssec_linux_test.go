@@ -14,6 +14,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
@@ -26,7 +27,7 @@ const (
 // signedZone has Knot sign a zone whose servers are nodes 1 and 2. It returns
 // that, and the DS record to trust it by.
 func (w *network) signedZone() (zone, anchor string) {
-	knotd, keymgr := program(w.t, "knotd"), program(w.t, "keymgr")
+	knotd, keymgr := need.Program(w.t, "knotd"), need.Program(w.t, "keymgr")
 	dir := must(os.MkdirTemp("", "knot")) // short, for its control socket
 	defer os.RemoveAll(dir)
 	config, zoneFile := filepath.Join(dir, "knot.conf"), filepath.Join(dir, "zone")
@@ -74,7 +75,7 @@ stub-zone:
   name: %[2]q
   stub-addr: %[4]v
 `, dir, zoneName, anchor, w.rloc(53)), 0o600))
-	w.t.Cleanup(must(w.host(n).Start(exec.Command(program(w.t, "unbound"), "-d", "-c", config))).Kill)
+	w.t.Cleanup(must(w.host(n).Start(exec.Command(need.Program(w.t, "unbound"), "-d", "-c", config))).Kill)
 }
 
 // awaitZone returns once host n gets answers from the zone on host 53.

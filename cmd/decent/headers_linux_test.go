@@ -64,7 +64,7 @@ func TestWithoutOffloadsTheUDPChecksumIsZeroAndIsAccepted(t *testing.T) {
 					t.Fatalf("a packet from %v has the checksum %d", d.from, d.checksum)
 				}
 			}
-			if output, _ := a.decent("status"); !strings.Contains(output, "without offloads") {
+			if output, _ := a.decent("status", "--all"); !strings.Contains(output, "without offloads") {
 				t.Errorf("its status is\n%s", output)
 			}
 		})

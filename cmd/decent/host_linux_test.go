@@ -17,6 +17,7 @@ import (
 
 	"github.com/lisp-decent/lisp-decent/cmd/internal/echo"
 	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr"
@@ -90,7 +91,7 @@ func TestBadDataPacketsAreDroppedAndCountedByReason(t *testing.T) {
 		must(sender.WriteToUDPAddrPort(packet, netip.AddrPortFrom(rloc4(1), wire.DataPort)))
 		n.awaitDrop(reason)
 	}
-	if output, _ := n.decent("status"); !regexp.MustCompile(`not-our-eid +1\n`).MatchString(output) {
+	if output, _ := n.decent("status", "--all"); !regexp.MustCompile(`not-our-eid +1\n`).MatchString(output) {
 		t.Errorf("its status is\n%s", output)
 	}
 }
@@ -109,6 +110,9 @@ func TestLookupAndStatusServePeopleAndScripts(t *testing.T) {
 	output, code = n.decent("status", "--json")
 	if check(t, json.Unmarshal([]byte(output), &status)); code != 0 || len(status.Pull.Indexes) != 4 || strings.Contains(output+n.Output(), "shared secret") {
 		t.Errorf("exit %d:\n%s", code, output)
+	}
+	if strings.Count(output, "null") != strings.Count(output, `"last_seen_seconds": null`) {
+		t.Errorf("an empty list is null:\n%s", output)
 	}
 	n.Kill()
 	if output, code := n.decent("status"); code != 1 || !strings.Contains(output, "no node is running") {
@@ -159,7 +163,7 @@ type visitor struct{ dir string }
 func newVisitor(t *testing.T) visitor {
 	t.Helper()
 	if os.Geteuid() != 0 {
-		missing(t, "this test needs root, to become another user")
+		need.Missing(t, "this test needs root, to become another user")
 	}
 	v := visitor{must(os.MkdirTemp("", "nobody"))}
 	t.Cleanup(func() { _ = os.RemoveAll(v.dir) })

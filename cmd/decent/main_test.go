@@ -1,9 +1,6 @@
 package main
 
 import (
-	"fmt"
-	"os"
-	"os/exec"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
@@ -15,28 +12,6 @@ func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"decent": mai
 
 func TestScripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{Dir: "testdata", RequireExplicitExec: true})
-}
-
-// missing skips a test for want of something, except in CI, where all must run.
-func missing(t *testing.T, format string, args ...any) {
-	t.Helper()
-	if why := fmt.Sprintf(format, args...); os.Getenv("CI") == "true" {
-		t.Fatal(why)
-	} else {
-		t.Skip(why)
-	}
-}
-
-// program returns the path of a program that a test needs.
-func program(t *testing.T, name string) string {
-	t.Helper()
-	for _, candidate := range []string{name, "/usr/sbin/" + name} {
-		if path, err := exec.LookPath(candidate); err == nil {
-			return path
-		}
-	}
-	missing(t, "this test needs %s, which is not installed", name)
-	return ""
 }
 
 func check(t *testing.T, err error) {

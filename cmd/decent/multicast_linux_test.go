@@ -116,7 +116,7 @@ func TestAnUnderlayGroupCarriesOneCopyForAllReceivers(t *testing.T) {
 				each.awaitReceivers(group, 1)
 			}
 			for _, n := range []int{2, 3} {
-				nodes[n].await("register its join", func(s xtr.Status) bool { return len(s.Registrations) == 2*4 })
+				nodes[n].await("register its join", func(s xtr.Status) bool { return len(s.Registrations) == 2*5 })
 			}
 			tap := sniff(t, w.host(1), "eth0")
 			wantEachOnce(t, listenUDP(t, nodes[1].Host, eid4(1), 0), group, receivers...)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
@@ -176,8 +177,10 @@ func TestNodesBehindRandomPortNATsTalkThroughARelayThatCannotReadAndMayDie(t *te
 	talk := converse(t, a.Host, b.Host, eid4(3))
 	var relay netip.Addr
 	a.await("say through whom", func(s xtr.Status) bool { relay = pathTo(s, eid4(3)).Relay; return pathTo(s, eid4(3)).RTTMillis > 0 })
-	if output, _ := a.decent("status"); !strings.Contains(output, "relayed through "+relay.String()) {
-		t.Fatalf("its status is\n%s", output)
+	for _, args := range [][]string{{"status"}, {"ping", "h3", "-n", "1"}} {
+		if output, _ := a.decent(args...); !strings.Contains(output, "relayed by "+public[relay].Name) {
+			t.Fatalf("decent %s prints\n%s", args[0], output)
+		}
 	}
 	talk.survives("killing the relay in use", 5*time.Second, public[relay].Kill)
 }
@@ -317,7 +320,7 @@ func TestAHostWith30ContainerBridgesAdvertisesOnlyItsRealAddresses(t *testing.T)
 		fmt.Fprintf(lan, "ip link add %[1]s type bridge; ip link add v%[2]d type veth peer name c%[2]d; ip link set v%[2]d master %[1]s up; ip link set c%[2]d up; ip link set %[1]s up; "+
 			"ip address add 172.18.%[2]d.1/24 dev %[1]s; ip address add fd00:d:%[2]d::1/64 dev %[1]s nodad; ", fmt.Sprintf(name, i), i)
 	}
-	program(t, "ip")
+	need.Program(t, "ip")
 	run(t, h, "sh", "-ec", lan.String())
 	check(t, w.lan.Attach(h, netip.PrefixFrom(rloc4(2), 24)))
 	w.start(2, "rlocs = []\n"+pushSection)

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr"
@@ -49,7 +50,7 @@ type network struct {
 func newNetwork(t *testing.T) *network {
 	t.Helper()
 	if err := lab.Check(); err != nil {
-		missing(t, "this test needs root, for network namespaces and tunnel devices: %v", err)
+		need.Missing(t, "this test needs root, for network namespaces and tunnel devices: %v", err)
 	}
 	l := must(lab.New())
 	t.Cleanup(l.Close)

@@ -13,6 +13,8 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 	"github.com/gopacket/gopacket/pcapgo"
+
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 )
 
 const capturesVariable = "DECENT_CAPTURES"
@@ -22,7 +24,7 @@ func capture(t *testing.T, name string) string {
 	t.Helper()
 	dir := os.Getenv(capturesVariable)
 	if dir == "" {
-		missing(t, "this test needs other implementations' packets; set %s to their folder", capturesVariable)
+		need.Missing(t, "this test needs other implementations' packets; set %s to their folder", capturesVariable)
 	}
 	return filepath.Join(dir, name)
 }
@@ -79,7 +81,7 @@ func dissect(t *testing.T, path string, fields ...string) []map[string]string {
 	for _, field := range fields {
 		args = append(args, "-e", field)
 	}
-	out, err := exec.Command(program(t, "tshark"), args...).Output()
+	out, err := exec.Command(need.Program(t, "tshark"), args...).Output()
 	check(t, err)
 	var frames []map[string]string
 	for line := range strings.Lines(string(out)) {

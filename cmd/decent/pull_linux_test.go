@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 	"github.com/lisp-decent/lisp-decent/xtr"
 )
@@ -43,7 +44,7 @@ func TestTheFirstPingAndA100MBTransferSucceedInAllFourFamilies(t *testing.T) {
 	for outer, rloc := range map[string]func(int) netip.Addr{"IPv4": rloc4, "IPv6": rloc6} {
 		for inner, eid := range map[string]func(int) netip.Addr{"IPv4": eid4, "IPv6": eid6} {
 			t.Run(inner+" in "+outer, func(t *testing.T) {
-				pingProgram, w := program(t, "ping"), newNetwork(t)
+				pingProgram, w := need.Program(t, "ping"), newNetwork(t)
 				w.rloc = rloc
 				nodes := w.startPull(3, 3)
 				if output, err := nodes[2].Run(exec.Command(pingProgram, "-c1", eid(3).String())); err != nil {
@@ -78,7 +79,7 @@ func TestKillingEitherServerLosesNoLookup(t *testing.T) {
 
 // startKnot serves a zone from host 53, and returns a function that replaces it.
 func (w *network) startKnot(zone string) (replace func(zone string)) {
-	knotd, knotc := program(w.t, "knotd"), program(w.t, "knotc")
+	knotd, knotc := need.Program(w.t, "knotd"), need.Program(w.t, "knotc")
 	dir := must(os.MkdirTemp("", "knot")) // short, for its control socket
 	w.t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	config, zoneFile := filepath.Join(dir, "knot.conf"), filepath.Join(dir, "zone")
@@ -144,7 +145,7 @@ func (n node) awaitMapped(eid netip.Addr) {
 }
 
 func TestTsharkFindsNothingWrongInWhatNodesSend(t *testing.T) {
-	program(t, "tshark")
+	need.Program(t, "tshark")
 	for name, system := range map[string]string{"pull": "", "push": pushSection + "seeds = \"192.0.2.1\"\n"} {
 		t.Run(name, func(t *testing.T) {
 			w := newNetwork(t)

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/lisp-decent/lisp-decent/cmd/internal/lab"
+	"github.com/lisp-decent/lisp-decent/cmd/internal/need"
 )
 
 // on returns the addresses of host n on routed subnet number s.
@@ -74,7 +75,7 @@ func (w *network) behind(n int, own string, gateways ...*lab.Host) *lab.Host {
 // run runs a program on a host, and returns what it printed.
 func run(t *testing.T, h *lab.Host, name string, args ...string) string {
 	t.Helper()
-	output, err := h.Run(exec.Command(program(t, name), args...))
+	output, err := h.Run(exec.Command(need.Program(t, name), args...))
 	if err != nil {
 		t.Fatalf("%s %s: %v\n%s", name, strings.Join(args, " "), err, output)
 	}

@@ -27,6 +27,7 @@ const (
 type member struct {
 	met      time.Time
 	dual     bool // it has RLOCs of both families
+	answered bool // an Info-Request
 	shunned  time.Time
 	failures int
 	rank     uint64 // at random, so that nodes spread over the relays
@@ -105,6 +106,13 @@ func (m *Mesh) learn(address wire.Address) {
 // CanRelay implements [decent.Mesh]. It takes no lock, since a key exchange asks it.
 func (m *Mesh) CanRelay(to netip.Addr) bool {
 	return slices.ContainsFunc(*m.sample.Load(), func(addr netip.Addr) bool { return addr != to })
+}
+
+// HasAnswered implements [decent.Mesh].
+func (m *Mesh) HasAnswered(addr netip.Addr) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.members[addr] != nil && m.members[addr].answered
 }
 
 func (m *Mesh) resample() { m.sample.Store(new(m.likelyRelays(netip.Addr{}, 2))) }

@@ -3,6 +3,7 @@ package mesh
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
@@ -64,6 +65,14 @@ func (m *Mesh) Status() Status {
 		if settled = settled && time.Since(v.began) > lateLimit; v.global.IsValid() {
 			s.Public = append(s.Public, v.global)
 		}
+	}
+	// A home router filters IPv6 too, but translates IPv4. This is the host's own firewall.
+	onlyFiltered := !slices.ContainsFunc(m.views, func(v *view) bool { return v.asking || !v.closed || v.global != dataPort(v.local) })
+	if s.Hidden && onlyFiltered && m.config.Serve {
+		s.Problems = append(s.Problems, decent.Problem{
+			Code: "port-blocked", Message: fmt.Sprintf("a firewall keeps others from UDP port 4342 of %v, so this node needs a relay, and cannot be one", m.views[0].local),
+			Fix: "open UDP ports 4341 and 4342; if they are meant to be closed, write serve = false in [relay]",
+		})
 	}
 	if s.Hidden && len(s.Relays) == 0 && settled {
 		s.Problems = append(s.Problems, decent.Problem{

@@ -139,6 +139,9 @@ func (m *Mesh) receiveInfo(a decent.Arrival) bool {
 		m.answerInfo(a, info)
 		return true
 	}
+	if known := m.members[a.From.Addr()]; known != nil {
+		known.answered = true
+	}
 	global, _ := info.NAT.GlobalETR.(wire.IP)
 	for _, v := range m.views {
 		if v.nonce == info.Nonce && v.nonce != 0 && global.IsValid() {

@@ -13,7 +13,8 @@ import (
 // maxOnCard keeps a signed card within one packet.
 const maxOnCard = 4
 
-// A card marks a record as a node's own name. It is an unusable locator with a JSON LCAF.
+// A card marks a record as a node's own name. It is an unusable locator whose address is
+// JSON text in a Distinguished Name, which more decoders can show than a JSON LCAF.
 type card struct {
 	Node *cardFields `json:"node"`
 }
@@ -61,12 +62,12 @@ func (r Registry) Card(self Node) wire.Locator {
 		}
 	}
 	document, _ := json.Marshal(card{&fields}) // an EID always encodes
-	return wire.Locator{Priority: wire.Unusable, MulticastPriority: wire.Unusable, Address: wire.JSON{Document: document}}
+	return wire.Locator{Priority: wire.Unusable, MulticastPriority: wire.Unusable, Address: wire.Name(document)}
 }
 
 func fieldsOn(l wire.Locator) *cardFields {
 	var c card
-	if carried, ok := l.Address.(wire.JSON); !ok || json.Unmarshal(carried.Document, &c) != nil {
+	if carried, ok := l.Address.(wire.Name); !ok || json.Unmarshal([]byte(carried), &c) != nil {
 		return nil
 	}
 	return c.Node

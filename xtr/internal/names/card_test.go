@@ -23,16 +23,16 @@ func FuzzNames(f *testing.F) {
 	fleet := Registry{Sharded: true}
 	reverse6, _ := dns.ReverseAddr("fd77::2")
 	for _, name := range []string{"laptop", "@10-77-0-2", "2.0.77.10.in-addr.arpa.", reverse6} {
-		f.Add(name, fleet.Card(laptop).Address.(wire.JSON).Document)
+		f.Add(name, string(fleet.Card(laptop).Address.(wire.Name)))
 	}
-	f.Fuzz(func(t *testing.T, name string, document []byte) {
+	f.Fuzz(func(t *testing.T, name, document string) {
 		if made := Label(name); made != "" && (!IsLabel(made) || Label(made) != made) {
 			t.Fatalf("%q gives %q", name, made)
 		}
 		if addr, ok := addrOfReverse(name); ok && (addr == netip.Addr{} || addr.Zone() != "") {
 			t.Fatalf("%q gives %v", name, addr)
 		}
-		rec := wire.Record{EID: wire.NameEID(0, name), Locators: []wire.Locator{{Address: wire.JSON{Document: document}}}}
+		rec := wire.Record{EID: wire.NameEID(0, name), Locators: []wire.Locator{{Address: wire.Name(document)}}}
 		n, ok := fleet.read(rec)
 		if !ok {
 			return

@@ -11,15 +11,16 @@ import (
 	"time"
 
 	bolt "go.etcd.io/bbolt"
+	"golang.org/x/time/rate"
 )
 
 const (
 	// retryInterval is how often a write that failed is tried again.
 	retryInterval = 2 * time.Second
-	// A write in the background is followed by a rest of this many times its length, up to
-	// longestRest. So on a busy host, a crowd of new members costs a few writes and not one each.
-	restFactor  = 10
-	longestRest = 500 * time.Millisecond
+	// After a burst, writes in the background keep a gap, so that a crowd of new members
+	// costs a few of them and not one each.
+	writeBurst = 16
+	writeGap   = 250 * time.Millisecond
 )
 
 // A File implements decent.Storage.
@@ -73,6 +74,7 @@ func (f *File) noteWritten() {
 func (f *File) keepSaving() {
 	defer close(f.done)
 	var retry <-chan time.Time
+	pace := rate.NewLimiter(rate.Every(writeGap), writeBurst)
 	for {
 		select {
 		case <-f.stop:
@@ -80,13 +82,12 @@ func (f *File) keepSaving() {
 		case <-f.wake:
 		case <-retry:
 		}
-		began := time.Now()
 		if retry = nil; f.Sync() != nil { // Err reports it
 			retry = time.After(retryInterval)
 		}
 		select {
 		case <-f.stop:
-		case <-time.After(min(restFactor*time.Since(began), longestRest)):
+		case <-time.After(pace.Reserve().Delay()):
 		}
 	}
 }
@@ -105,7 +106,7 @@ func (f *File) Load(section string) map[string][]byte {
 }
 
 // Put sets a value, or deletes it if it is nil. A change is written in the
-// background: at once, or together with all else that comes soon after a write.
+// background: at once, unless many have just been.
 func (f *File) Put(section, key string, value []byte) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
