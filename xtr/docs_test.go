@@ -1,6 +1,7 @@
 package xtr
 
 import (
+	"cmp"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -62,6 +63,23 @@ func TestTheReferenceListsEveryKey(t *testing.T) {
 	for line := range strings.Lines(everything.String()) {
 		if key, _, _ := strings.Cut(strings.TrimSpace(line), " = "); key != "" && !strings.Contains(reference, "`"+key+"`") {
 			t.Errorf("%s is missing", key)
+		}
+	}
+}
+
+func TestEveryLinkInTheDocsLeadsToAFileAndAHeading(t *testing.T) {
+	pages, _ := filepath.Glob("../docs/*.md")
+	asAnchors := func(text string) string {
+		return strings.ReplaceAll(regexp.MustCompile(`[^\w\n #-]`).ReplaceAllString(strings.ToLower(text), ""), " ", "-")
+	}
+	for _, page := range append(pages, "../README.md") {
+		for _, link := range regexp.MustCompile(`\]\(([^):#]*)#?([^):]*)\)`).FindAllStringSubmatch(read(t, page), -1) {
+			target := filepath.Join(filepath.Dir(page), cmp.Or(link[1], filepath.Base(page)))
+			if _, err := os.Stat(target); err != nil {
+				t.Errorf("%s: %v", page, err)
+			} else if link[2] != "" && !strings.Contains(asAnchors(read(t, target)), "#-"+link[2]+"\n") {
+				t.Errorf("%s: %s leads to no heading", page, link[0])
+			}
 		}
 	}
 }

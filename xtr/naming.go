@@ -34,8 +34,8 @@ type naming struct {
 	herald    *names.Herald // nil if resolved is not to be told
 }
 
-// Label returns the node's name in DNS. It is empty if nothing of its name is fit for that.
-func (c *Config) Label() string {
+// label returns the node's name in DNS. It is empty if nothing of its name is fit for that.
+func (c *Config) label() string {
 	if c.Community != nil {
 		return c.Community.Grant.Grant().Name
 	}
@@ -55,7 +55,7 @@ func (c *Config) nameEIDs() []wire.EID {
 }
 
 func (c *Config) named() names.Node {
-	return names.Node{Name: c.Label(), Addresses: names.AddressesAmong(c.EIDs)}
+	return names.Node{Name: c.label(), Addresses: names.AddressesAmong(c.EIDs)}
 }
 
 func (n *engine) self() names.Node {
