@@ -174,9 +174,15 @@ func (n *engine) reportNodes(s *Status, learn bool) {
 	// Those in use come first, so that a list that is cut short has them.
 	rank := map[PathKind]int{PathDown: 1, PathIdle: 2}
 	slices.SortFunc(s.Nodes, func(a, b NodeStatus) int {
-		return cmp.Or(rank[a.Path]-rank[b.Path], cmp.Compare(a.Name, b.Name), slices.CompareFunc(a.RLOCs, b.RLOCs, netip.Addr.Compare))
+		return cmp.Or(rank[a.Path]-rank[b.Path], compareNames(a.Name, b.Name), slices.CompareFunc(a.RLOCs, b.RLOCs, netip.Addr.Compare))
 	})
 	s.NodeCount, s.Nodes = len(s.Nodes)+1, slices.Insert(s.Nodes[:min(len(s.Nodes), maxListed-1)], 0, survey.describe(self))
+}
+
+// compareNames puts node-2 before node-10.
+func compareNames(a, b string) int {
+	const digits = "0123456789"
+	return cmp.Or(cmp.Compare(strings.TrimRight(a, digits), strings.TrimRight(b, digits)), len(a)-len(b), cmp.Compare(a, b))
 }
 
 // unnamed returns the routers that are in use, and have no name.

@@ -143,6 +143,7 @@ func TestThePageShowsAHundredNodesAndTheirShards(t *testing.T) {
 	}
 	b := browse(t, host)
 	b.awaitCount("#nodes tbody tr", 100)
+	b.awaitText("#nodes tbody tr:nth-child(2)", "node-2")
 	b.awaitCount("#picture .node", 100)
 	b.awaitCount("#shards tbody tr", 4)
 	b.awaitText("#shards", "node-2 (192.0.2.2)")

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/miekg/dns"
+	"go.uber.org/goleak"
 
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
@@ -111,3 +112,5 @@ func TestAServerAnswersOnUDPAndTCP(t *testing.T) {
 		}
 	}
 }
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
