@@ -432,7 +432,10 @@ func (l *link) retryWait() time.Duration {
 		wait = quickRetry
 	}
 	wait = max(wait, min(time.Duration(len(r.links))*retryPerServer, crowdedRetry))
-	if l.silent() {
+	// A server that has just shown a sign of life is there, so the other ways to it are tried soon.
+	if time.Since(l.nudged) < downAfter*firstRetry {
+		limit = max(wait, firstRetry)
+	} else if l.silent() {
 		limit = min(max(limit, time.Since(l.silentSince)/retryAgeing), r.options.MaxRetry(l.server))
 	}
 	return min(wait<<min(l.timeouts, 16), limit)

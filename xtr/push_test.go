@@ -339,3 +339,19 @@ func TestANodeAloneInAMulticastGroupSaysWhyThatMayBe(t *testing.T) {
 		other.wantProblem("no-members", "a different group or key")
 	})
 }
+
+// Each side's retries take turns between the direct way and a relay, which is dead here.
+func TestOnceAPartitionHasMendedOneWayItMendsTheOtherInSeconds(t *testing.T) {
+	for offset := range 15 {
+		simulate(t, func(_ *testing.T, w *world) {
+			nodes := w.startAll(3, seeded(1))
+			time.Sleep(time.Second)
+			nodes[3].crash()
+			w.net.Isolate(rloc(2))
+			time.Sleep(4*time.Minute + time.Duration(offset)*3*time.Second)
+			w.net.SetFilter(nil)
+			w.within(40*time.Second, "one way", func() bool { return nodes[1].holds(host(2)) || nodes[2].holds(host(1)) })
+			w.within(3*time.Second, "the other way", func() bool { return nodes[1].holds(host(2)) && nodes[2].holds(host(1)) })
+		})
+	}
+}

@@ -84,6 +84,8 @@ func attach(name string, create bool) (int, error) {
 func explain(name string, err error) error {
 	const mappingOnly = `or set device = "none" in [tunnel] to run without one`
 	switch {
+	case errors.Is(err, unix.EACCES): // as where no udev has opened it to all
+		return fmt.Errorf("making the tunnel device %s needs root or CAP_NET_ADMIN, and the right to open %s, whose usual mode is 0666; run with sudo, %s (%w)", name, clonePath, mappingOnly, err)
 	case errors.Is(err, os.ErrPermission):
 		return fmt.Errorf("making the tunnel device %s needs root or CAP_NET_ADMIN; run with sudo, %s (%w)", name, mappingOnly, err)
 	case errors.Is(err, os.ErrNotExist), errors.Is(err, unix.ENODEV):
