@@ -1,7 +1,6 @@
 package decent
 
 import (
-	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -276,19 +275,4 @@ func stored(reg store.Registration) store.Registration {
 // shareable reports whether several members can have an EID at once.
 func shareable(eid wire.EID) bool {
 	return eid.Kind() == wire.KindGroup || eid.Kind() == wire.KindIP && !eid.IsHost()
-}
-
-// announceRestart asks those who were registered before this process started to
-// register again now, and not at their next period.
-func (s *Server) announceRestart() {
-	if s.config.Domain == nil {
-		return
-	}
-	for id, way := range s.registrants.saved() {
-		cookie := s.registrants.challenger.Cookie(id)
-		nonce := binary.BigEndian.Uint64(cookie[:])
-		s.notifier.deliver(way.local, []netip.AddrPort{way.addr}, s.members(), nonce, []wire.Record{noteRestarted.record(cookie[:])}, func(bool) {
-			s.registrants.unsaveIfAbsent(id)
-		})
-	}
 }

@@ -59,6 +59,9 @@ type Role struct {
 	// Vouch says how far the store can be believed about an EID: within the
 	// prefix of minBits around it, and only if it has had time to fill.
 	Vouch func(eid wire.EID) (minBits int, settled bool)
+	// Greets, if set, reports whether the system will itself ask a member to register
+	// again after a restart, so that the server need not.
+	Greets func(member netip.Addr) bool
 	// Heard, if set, is called when a member registers. With hello, it has asked
 	// for this node's registrations in return. By a relay, it comes from its node RLOC.
 	Heard func(member wire.XTRID, from netip.Addr, hello bool)

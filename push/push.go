@@ -98,7 +98,7 @@ func New(server *decent.Server, config Config) (*System, error) {
 		Send: s.transport.send, Lacks: s.roster.lacks, MaxRetry: s.roster.maxRetry, Contact: s.discovery.contact,
 		Checks: s.roster.checks, IsSeed: func(addr netip.Addr) bool { return s.roster.traitsOf(addr).seed }, Anywhere: true,
 	})
-	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: s.roster.heard})
+	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: s.roster.heard, Greets: s.roster.savedAddrs()})
 	server.Store().Watch(s.roster.changed)
 	s.endpoint.OnMove(s.moved)
 	s.subscriber.Watch(s.discovery.published)

@@ -30,6 +30,12 @@ func (r *roster) unsave(p *peer) {
 	}
 }
 
+// savedAddrs returns a test for the members that restore will say hello to.
+func (r *roster) savedAddrs() func(netip.Addr) bool {
+	saved := r.system.endpoint.Config().Storage.Load(r.section())
+	return func(addr netip.Addr) bool { return saved[addr.String()] != nil }
+}
+
 func (r *roster) restore() {
 	r.mu.Lock()
 	defer r.mu.Unlock()

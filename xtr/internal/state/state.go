@@ -19,8 +19,8 @@ const (
 	retryInterval = 2 * time.Second
 	// After a burst, writes in the background keep a gap, so that a crowd of new members
 	// costs a few of them and not one each.
-	writeBurst = 16
-	writeGap   = 250 * time.Millisecond
+	writeBurst = 24
+	writeGap   = 500 * time.Millisecond
 )
 
 // A File implements decent.Storage.
