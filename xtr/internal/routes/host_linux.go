@@ -26,7 +26,7 @@ type inspection struct {
 
 // faults reports nothing where it cannot look.
 func (w Wanted) faults() (all []Fault) {
-	host, err := handleIn(w.Namespace)
+	host, err := HandleIn(w.Namespace)
 	if err != nil {
 		return nil
 	}
@@ -55,7 +55,7 @@ func (w Wanted) faults() (all []Fault) {
 		}
 	}
 	for _, prefix := range w.Prefixes {
-		for _, part := range halvesIfDefault(prefix) {
+		for _, part := range Installed(prefix) {
 			if !slices.Contains(own, part) {
 				add(part, "")
 			} else if winner, _ := in.taker(part); winner != nil && prefix.Bits() > 0 && prefixOf(*winner).Bits() < part.Bits() {
@@ -66,7 +66,8 @@ func (w Wanted) faults() (all []Fault) {
 	return all
 }
 
-func handleIn(namespace string) (*netlink.Handle, error) {
+// HandleIn returns one for the network namespace at a path, or for this one if that is empty.
+func HandleIn(namespace string) (*netlink.Handle, error) {
 	if namespace == "" {
 		return netlink.NewHandle(unix.NETLINK_ROUTE)
 	}
@@ -132,8 +133,10 @@ func halves(prefix netip.Prefix) (lower, upper netip.Prefix) {
 	return netip.PrefixFrom(prefix.Addr(), bits+1), netip.PrefixFrom(addr, bits+1)
 }
 
-// halvesIfDefault returns the routes that the device is given for a prefix.
-func halvesIfDefault(prefix netip.Prefix) []netip.Prefix {
+// Installed returns the routes that a device is given for a prefix. A default route is
+// its two halves: they win over the host's own, which stays for the tunnel's packets and
+// for afterwards.
+func Installed(prefix netip.Prefix) []netip.Prefix {
 	if lower, upper := halves(prefix); prefix.Bits() == 0 {
 		return []netip.Prefix{lower, upper}
 	}

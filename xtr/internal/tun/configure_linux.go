@@ -10,6 +10,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
+
+	"github.com/lisp-decent/lisp-decent/xtr/internal/routes"
 )
 
 // noLinkLocal is IN6_ADDR_GEN_MODE_NONE.
@@ -18,7 +20,7 @@ const noLinkLocal = 1
 // Configure brings the device up, with the hosts among these EIDs and with these
 // routes, in the network namespace at a path, or in this one if that is empty.
 // A later call, for the same namespace, replaces them.
-func (d *Device) Configure(namespace string, mtu int, eids, routes []netip.Prefix) error {
+func (d *Device) Configure(namespace string, mtu int, eids, wanted []netip.Prefix) error {
 	host, err := d.enter(namespace)
 	if err != nil {
 		return fmt.Errorf("move %s into the network namespace %s: %w", d.Name, namespace, err)
@@ -35,20 +37,20 @@ func (d *Device) Configure(namespace string, mtu int, eids, routes []netip.Prefi
 		return fmt.Errorf("set up %s: %w", d.Name, err)
 	}
 	hosts := slices.DeleteFunc(slices.Clone(eids), func(eid netip.Prefix) bool { return !eid.IsSingleIP() })
-	routes = withoutDefault(routes)
+	wanted = routesFor(wanted)
 	// The new comes before the old goes, so that no packet takes the underlay's route meanwhile.
 	if err := d.addAddrs(host, link, hosts); err != nil {
 		return err
 	}
-	if err := d.addRoutes(host, link, routes, sources(host, hosts, eids)); err != nil {
+	if err := d.addRoutes(host, link, wanted, sources(host, hosts, eids)); err != nil {
 		return err
 	}
 	// A removal fails only if someone else has done it.
 	d.routes = slices.DeleteFunc(d.routes, func(prefix netip.Prefix) bool {
-		if !slices.Contains(routes, prefix) {
+		if !slices.Contains(wanted, prefix) {
 			_ = host.RouteDel(routeTo(prefix, link))
 		}
-		return !slices.Contains(routes, prefix)
+		return !slices.Contains(wanted, prefix)
 	})
 	for _, old := range d.addrs {
 		if !slices.Contains(hosts, old) {
@@ -69,8 +71,8 @@ func (d *Device) addAddrs(host *netlink.Handle, link netlink.Link, hosts []netip
 	return nil
 }
 
-func (d *Device) addRoutes(host *netlink.Handle, link netlink.Link, routes []netip.Prefix, sources []netip.Addr) error {
-	for _, prefix := range routes {
+func (d *Device) addRoutes(host *netlink.Handle, link netlink.Link, wanted []netip.Prefix, sources []netip.Addr) error {
+	for _, prefix := range wanted {
 		route, add, ours := routeTo(prefix, link), host.RouteAdd, slices.Contains(d.routes, prefix)
 		if route.Src = sourceFor(prefix, sources); ours {
 			add = host.RouteReplace
@@ -96,15 +98,12 @@ func routeTo(prefix netip.Prefix, link netlink.Link) *netlink.Route {
 }
 
 func (d *Device) enter(namespace string) (*netlink.Handle, error) {
-	if namespace == "" {
-		return netlink.NewHandle(unix.NETLINK_ROUTE)
-	}
-	target, err := netns.GetFromPath(namespace)
-	if err != nil {
-		return nil, err
-	}
-	defer target.Close()
-	if !d.entered {
+	if namespace != "" && !d.entered {
+		target, err := netns.GetFromPath(namespace)
+		if err != nil {
+			return nil, err
+		}
+		defer target.Close()
 		link, err := netlink.LinkByName(d.Name)
 		if err == nil {
 			err = netlink.LinkSetNsFd(link, int(target))
@@ -114,22 +113,12 @@ func (d *Device) enter(namespace string) (*netlink.Handle, error) {
 		}
 		d.entered = true
 	}
-	return netlink.NewHandleAt(target, unix.NETLINK_ROUTE)
+	return routes.HandleIn(namespace)
 }
 
-// withoutDefault replaces a default route by its two halves. They win over the
-// host's own, which stays for the tunnel's packets and for afterwards.
-func withoutDefault(routes []netip.Prefix) []netip.Prefix {
-	var all []netip.Prefix
-	for _, prefix := range routes {
-		if prefix.Bits() > 0 {
-			all = append(all, prefix)
-			continue
-		}
-		upper := prefix.Addr().AsSlice()
-		upper[0] = 0x80
-		addr, _ := netip.AddrFromSlice(upper)
-		all = append(all, netip.PrefixFrom(prefix.Addr(), 1), netip.PrefixFrom(addr, 1))
+func routesFor(prefixes []netip.Prefix) (all []netip.Prefix) {
+	for _, prefix := range prefixes {
+		all = append(all, routes.Installed(prefix)...)
 	}
 	slices.SortFunc(all, netip.Prefix.Compare)
 	return slices.Compact(all)
