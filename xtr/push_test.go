@@ -355,3 +355,19 @@ func TestOnceAPartitionHasMendedOneWayItMendsTheOtherInSeconds(t *testing.T) {
 		})
 	}
 }
+
+func TestANodeThatStopsJustAfterAnOutageStillWithdraws(t *testing.T) {
+	for turn := range 3 { // one of which is by a relay that is dead
+		simulate(t, func(_ *testing.T, w *world) {
+			nodes := w.startAll(3, seeded(1))
+			time.Sleep(time.Second)
+			nodes[3].crash()
+			w.net.Isolate(rloc(2))
+			time.Sleep(100*time.Second + time.Duration(turn)*15*time.Second)
+			w.net.SetFilter(nil)
+			nodes[2].stop()
+			time.Sleep(time.Second)
+			nodes[1].wantUnmapped(host(2))
+		})
+	}
+}
