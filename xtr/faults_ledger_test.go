@@ -1,6 +1,7 @@
 package xtr_test
 
 import (
+	"encoding/hex"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
 
 const (
@@ -121,12 +123,25 @@ func (l *ledger) change(claims []*claim, edit func(*claim)) {
 	}
 }
 
+// unhidden puts a node's address in place of its node RLOC. A node registers that when
+// heavy loss has made it think that it is behind a firewall.
+func (l *ledger) unhidden(s sighting) sighting {
+	for _, c := range slices.Backward(l.claims) {
+		id, _ := hex.DecodeString(c.identity)
+		if c.eid == s.eid && len(id) == len(wire.XTRID{}) && slices.Equal(s.rlocs, []netip.Addr{wire.NodeRLOC(wire.XTRID(id))}) {
+			s.rlocs = []netip.Addr{c.rloc}
+		}
+	}
+	return s
+}
+
 // always checks what must hold whatever the faults. A server that a withdrawal has
 // not reached may give the mapping until it expires, but none may get it back.
 func (l *ledger) always(s sighting) error {
 	now := l.now()
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	s = l.unhidden(s)
 	verdict := "which nobody registered"
 	for _, c := range l.claims {
 		gone, wasGone := c.goneFrom[s.server]
@@ -161,6 +176,7 @@ func (l *ledger) always(s sighting) error {
 func (l *ledger) mended(s sighting) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	s = l.unhidden(s)
 	var want []netip.Addr
 	excused := false
 	for _, c := range l.claims {
