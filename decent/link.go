@@ -60,6 +60,9 @@ type link struct {
 	twinned     bool      // the server keeps to a twin of this node
 	otherSystem string    // what the server said that it belongs to instead
 
+	// hastyDetour says that the server first answered by another way than the first, as
+	// when a crowd that starts together has overrun it.
+	hastyDetour     bool
 	missedRenewal   bool
 	worthWaitingFor bool // the registrar is closing, and this server is likely to confirm
 }
@@ -118,6 +121,7 @@ func (l *link) finish(it *item) {
 // requeueAll renews everything. A server that is long silent gets only the
 // retries, until it answers one.
 func (l *link) requeueAll() {
+	l.endHastyDetour()
 	if l.missedRenewal = l.silent() && time.Since(l.confirmed) > RegisterInterval+steadyRetry; l.missedRenewal {
 		return
 	}
@@ -128,11 +132,18 @@ func (l *link) requeueAll() {
 
 // check renews any one registration, unless something else is under way.
 func (l *link) check() {
+	l.endHastyDetour()
 	for _, it := range l.items {
 		if len(l.flights) == 0 {
 			l.enqueue(it)
 		}
 		return
+	}
+}
+
+func (l *link) endHastyDetour() {
+	if l.hastyDetour && !l.silent() {
+		l.turn, l.hastyDetour = 0, false
 	}
 }
 

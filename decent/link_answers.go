@@ -81,6 +81,7 @@ func (l *link) confirm(f *flight, records []wire.Record) {
 	if l.missedRenewal {
 		defer l.requeueAll()
 	}
+	l.hastyDetour = l.hastyDetour || l.confirmed.IsZero() && l.turn > 0
 	l.cookie, l.demands, l.timeouts, l.confirmed, l.silentSince, l.otherSystem = nil, 0, 0, time.Now(), time.Time{}, ""
 	l.twinned = false
 	for _, it := range f.items {

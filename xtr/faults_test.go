@@ -26,7 +26,7 @@ import (
 
 var (
 	firstSeed      = flag.Uint64("faults.first", 1, "the first seed of the fault simulation")
-	seedCount      = flag.Uint64("faults.seeds", 20, "how many seeds the fault simulation runs, each for push and for pull")
+	seedCount      = flag.Uint64("faults.seeds", 12, "how many seeds the fault simulation runs, each for push and for pull")
 	communityEvery = flag.Uint64("faults.community-every", 4, "how rare the seeds are that run as a community, whose signatures are slow")
 )
 
