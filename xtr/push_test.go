@@ -97,15 +97,19 @@ func TestAGroupsRegistersAreDataPacketsInTheControlInstance(t *testing.T) { // R
 			t.Fatal(err)
 		}
 		w.start(2, "eids = []\n"+seeded(1))
-		buffer := make([]byte, 1500)
-		n, _, _ := data.ReadFromUDPAddrPort(buffer)
-		header, _ := wire.DecodeDataHeader(buffer)
-		inner, err := wire.DecodeDatagram(buffer[wire.DataHeaderSize:n])
-		if err != nil || header.Instance != 0xffffff || inner.To != netip.MustParseAddrPort("233.252.1.1:4342") {
-			t.Fatalf("got %+v and %+v, %v", header, inner, err)
+		var inner wire.Datagram
+		var register *wire.MapRegister
+		for register == nil || register.Records[0].EID.Kind() == wire.KindName { // its name may come first
+			buffer := make([]byte, 1500)
+			n, _, _ := data.ReadFromUDPAddrPort(buffer)
+			header, _ := wire.DecodeDataHeader(buffer)
+			inner, err = wire.DecodeDatagram(buffer[wire.DataHeaderSize:n])
+			if err != nil || header.Instance != 0xffffff || inner.To != netip.MustParseAddrPort("233.252.1.1:4342") {
+				t.Fatalf("got %+v and %+v, %v", header, inner, err)
+			}
+			m, _ := wire.Decode(inner.Payload)
+			register = m.(*wire.MapRegister)
 		}
-		m, _ := wire.Decode(inner.Payload)
-		register := m.(*wire.MapRegister)
 		list, _ := register.Records[0].Locators[0].Address.(wire.RLE)
 		_, genuine := member.key.Verify(inner.Payload, register.Auth, register.Sender)
 		if !genuine || !register.Merge || !register.ProxyReply || register.Records[0].EID != eid("(0.0.0.0/0,233.252.1.1)") ||

@@ -1,3 +1,7 @@
+//go:build !race
+
+// The browser's library is too large to compile a second time for the race detector.
+
 package main
 
 import (

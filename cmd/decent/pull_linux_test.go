@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -152,7 +153,7 @@ func TestTsharkFindsNothingWrongInWhatNodesSend(t *testing.T) {
 			if system == "" {
 				system = w.ownZone(2)
 			}
-			tap := sniff(t, w.host(1), "eth0")
+			tap, lookout := sniff(t, w.host(1), "eth0"), sniff(t, w.host(1), "eth0")
 			first := w.start(1, system)
 			second := w.start(2, "rlocs = [\"192.0.2.2\", \"2001:db8::2\"]\noverlay = [\"10.77.0.0/16\", \"fd00:77::/64\", \"[7]10.78.0.0/16\"]\n"+
 				"eids = [\"10.77.0.2\", \"fd00:77::2\", \"[7]10.78.0.2\", \"'name'\", \"02:00:00:00:00:02\", \"(10.77.0.1,233.252.9.9)\"]\n"+system)
@@ -168,6 +169,9 @@ func TestTsharkFindsNothingWrongInWhatNodesSend(t *testing.T) {
 			first.Kill()
 			first.up()
 			first.await("get its mappings back", func(s xtr.Status) bool { return strings.Contains(held(s.Mappings), "10.77.0.3/32") })
+			first.await("see a Map-Notify-Ack", func(xtr.Status) bool { // in push, once it subscribes to the member list
+				return slices.ContainsFunc(lookout.datagrams(wire.ControlPort), func(d datagram) bool { return wire.TypeOf(d.payload) == wire.TypeMapNotifyAck })
+			})
 			check(t, second.Stop())
 			check(t, third.Stop())
 
