@@ -81,7 +81,7 @@ func TestNodesBehindNATsAreFullMembersAndOutliveARelay(t *testing.T) {
 			}
 		}
 		check(1, 2, 3, 4, 5)
-		time.Sleep(10 * time.Minute)
+		time.Sleep(fullOrShort(10*time.Minute, 4*time.Minute))
 		check(1, 2, 3, 4, 5)
 		for _, each := range nodes {
 			each.wantNoProblem()
@@ -93,7 +93,7 @@ func TestNodesBehindNATsAreFullMembersAndOutliveARelay(t *testing.T) {
 
 		dead := int(status.Relays[0].As4()[3])
 		nodes[dead].crash()
-		time.Sleep(10 * time.Minute)
+		time.Sleep(fullOrShort(10*time.Minute, 4*time.Minute))
 		check(slices.DeleteFunc(upTo(5), func(n int) bool { return n == dead })...)
 		if relays := nodes[4].Status().NAT.Relays; len(relays) != 2 || slices.Contains(relays, rloc(dead)) {
 			t.Errorf("its relays are %v", relays)

@@ -205,8 +205,10 @@ var changes = map[string][2]string{
 var orders = map[string][]int{"servers first": {1, 2, 3, 4, 5, 6, 7, 8}, "clients first": {8, 7, 6, 5, 4, 3, 2, 1}}
 
 func eachChange(t *testing.T, test func(t *testing.T, w *world, before, after string, order []int)) {
-	for _, name := range slices.Sorted(maps.Keys(changes)) {
-		for who, order := range orders {
+	for i, name := range slices.Sorted(maps.Keys(changes)) {
+		all := slices.Sorted(maps.Keys(orders))
+		for _, who := range fullOrShort(all, all[i%len(all):][:1]) {
+			order := orders[who]
 			t.Run(name+", "+who, func(t *testing.T) {
 				simulate(t, func(t *testing.T, w *world) { test(t, w, changes[name][0], changes[name][1], order) })
 			})

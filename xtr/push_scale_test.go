@@ -15,6 +15,14 @@ func registration(text string, rloc netip.Addr) store.Registration {
 	return store.Registration{Record: record(text, rloc), Proxy: true}
 }
 
+// fullOrShort picks the smaller size for -short, with which the race detector runs.
+func fullOrShort[T any](full, short T) T {
+	if testing.Short() {
+		return short
+	}
+	return full
+}
+
 func skipIfShort(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it simulates hundreds of thousands of packets")

@@ -161,7 +161,7 @@ func TestNativeMulticastRenewsWithOnePacketForAll(t *testing.T) {
 }
 
 func TestAllStoresBecomeEqualDespiteLossDuplicationAndReordering(t *testing.T) {
-	for seed := range uint64(20) {
+	for seed := range fullOrShort[uint64](20, 4) {
 		synctest.Test(t, func(t *testing.T) {
 			w, nodes := newWorld(t, seed), map[int]*node{}
 			w.net.SetFaults(decenttest.Faults{Delay: oneWay, Jitter: 200 * time.Millisecond, Loss: 0.2, Duplication: 0.2})
@@ -196,7 +196,7 @@ func TestAfterACrashANodeGetsBackInWithAllItsSeedsGone(t *testing.T) {
 		time.Sleep(time.Second)
 		nodes[1].crash()
 		nodes[2].crash()
-		time.Sleep(24 * time.Hour)
+		time.Sleep(fullOrShort(24*time.Hour, time.Hour))
 		nodes[2].restart()
 		w.converge(time.Second, nodes, 2, 3, 4)
 	})
