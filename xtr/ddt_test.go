@@ -98,14 +98,14 @@ func TestADeadNodeOrOneWithoutTheMappingSendsTheResolverToItsPeer(t *testing.T) 
 	simulate(t, func(t *testing.T, w *world) {
 		client, _, server := w.start(1, resolver), w.start(11, root+toLeaves(21, 22, 23)), w.start(21, leaf)
 		w.start(22, leaf)
-		var seen string
+		var seen []string
 		for range 3 { // each comes first once
 			got := client.trace(host(21))
-			if seen += got; !strings.HasSuffix(got, "21 ms-ack, 21 mapped") {
+			if seen = append(seen, got); !strings.HasSuffix(got, "21 ms-ack, 21 mapped") {
 				t.Fatalf("got %s", got)
 			}
 		}
-		if !strings.Contains(seen, "22 ms-not-registered, 23 no-answer, 21 ms-ack") {
+		if !strings.Contains(strings.Join(seen, "\n"), "22 ms-not-registered, 23 no-answer, 21 ms-ack") {
 			t.Errorf("got %s", seen)
 		}
 		server.crash()

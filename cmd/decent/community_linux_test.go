@@ -139,14 +139,15 @@ func TestSecretsAreInPrivateFilesAndNowhereElse(t *testing.T) {
 	members := newNetwork(t).startCommunity(2)
 	members[2].ping(members[1].eid)
 	for _, m := range members {
-		shown := m.Output()
+		outputs := []string{m.Output()}
 		if arguments := must(m.Arguments()); strings.Contains(arguments, "decent1") || !strings.Contains(arguments, " up ") {
 			t.Errorf("the process list shows %q", arguments)
 		}
 		for _, args := range [][]string{{"status"}, {"status", "--json"}, {"check"}, {"lookup", "--json", "'n1'"}} {
 			output, _ := m.decent(args...)
-			shown += output
+			outputs = append(outputs, output)
 		}
+		shown := strings.Join(outputs, "")
 		config := must(xtr.LoadConfig(m.File))
 		admin, _ := config.Community.Admin()
 		for _, secret := range []string{config.Key.Reveal(), config.Community.NodeKey.Reveal(), admin.Key.Reveal()} {
