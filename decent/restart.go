@@ -2,7 +2,6 @@ package decent
 
 import (
 	"encoding/binary"
-	"maps"
 	"net/netip"
 
 	"github.com/lisp-decent/lisp-decent/decent/wire"
@@ -14,14 +13,14 @@ func (s *Server) announceRestart() {
 	if s.config.Domain == nil {
 		return
 	}
-	greeted := s.registrants.saved()
-	maps.DeleteFunc(greeted, func(id wire.XTRID, way route) bool {
+	greeted := map[wire.XTRID]route{}
+	for id, way := range s.registrants.saved() {
 		if s.role.Greets != nil && s.role.Greets(way.addr.Addr()) {
-			return false
+			greeted[id] = way
+		} else {
+			s.tellOfRestart(id, way)
 		}
-		s.tellOfRestart(id, way)
-		return true
-	})
+	}
 	if len(greeted) == 0 {
 		return
 	}

@@ -224,15 +224,6 @@ func TestReplayingAMembersRegistersChangesNothingEvenAfterARestart(t *testing.T)
 	})
 }
 
-// unwrapped takes the data header off what a push member sends to its group.
-func unwrapped(p decenttest.Packet) decenttest.Packet {
-	if p.To.Port() == wire.DataPort {
-		inner, _ := wire.DecodeDatagram(p.Payload[wire.DataHeaderSize:])
-		p.Payload = inner.Payload
-	}
-	return p
-}
-
 func decoded(p decenttest.Packet) wire.Message {
 	m, _ := wire.Decode(p.Payload)
 	return m

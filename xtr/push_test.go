@@ -344,16 +344,22 @@ func TestANodeAloneInAMulticastGroupSaysWhyThatMayBe(t *testing.T) {
 	})
 }
 
-// Each side's retries take turns between the direct way and a relay, which is dead here.
+// afterOutage returns nodes 1 and 2 at the end of a partition between them. Their retries
+// have taken turns between the direct way and node 3, a relay that is dead.
+func (w *world) afterOutage(length time.Duration) map[int]*node {
+	nodes := w.startAll(3, seeded(1))
+	time.Sleep(time.Second)
+	nodes[3].crash()
+	w.net.Isolate(rloc(2))
+	time.Sleep(length)
+	w.net.SetFilter(nil)
+	return nodes
+}
+
 func TestOnceAPartitionHasMendedOneWayItMendsTheOtherInSeconds(t *testing.T) {
 	for offset := range 15 {
 		simulate(t, func(_ *testing.T, w *world) {
-			nodes := w.startAll(3, seeded(1))
-			time.Sleep(time.Second)
-			nodes[3].crash()
-			w.net.Isolate(rloc(2))
-			time.Sleep(4*time.Minute + time.Duration(offset)*3*time.Second)
-			w.net.SetFilter(nil)
+			nodes := w.afterOutage(4*time.Minute + time.Duration(offset)*3*time.Second)
 			w.within(40*time.Second, "one way", func() bool { return nodes[1].holds(host(2)) || nodes[2].holds(host(1)) })
 			w.within(3*time.Second, "the other way", func() bool { return nodes[1].holds(host(2)) && nodes[2].holds(host(1)) })
 		})
@@ -363,12 +369,7 @@ func TestOnceAPartitionHasMendedOneWayItMendsTheOtherInSeconds(t *testing.T) {
 func TestANodeThatStopsJustAfterAnOutageStillWithdraws(t *testing.T) {
 	for turn := range 3 { // one of which is by a relay that is dead
 		simulate(t, func(_ *testing.T, w *world) {
-			nodes := w.startAll(3, seeded(1))
-			time.Sleep(time.Second)
-			nodes[3].crash()
-			w.net.Isolate(rloc(2))
-			time.Sleep(100*time.Second + time.Duration(turn)*15*time.Second)
-			w.net.SetFilter(nil)
+			nodes := w.afterOutage(100*time.Second + time.Duration(turn)*15*time.Second)
 			nodes[2].stop()
 			time.Sleep(time.Second)
 			nodes[1].wantUnmapped(host(2))

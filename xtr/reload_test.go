@@ -54,7 +54,7 @@ func TestAReloadWithdrawsWhatHasGoneAndNothingElse(t *testing.T) {
 		members[3].wantAnswer(host(20), "10.77.0.20/32 -> [192.0.2.2]")
 		withdrawn := map[wire.EID]bool{}
 		w.net.SetTap(func(p decenttest.Packet) {
-			if m, ok := decoded(unwrapped(p)).(*wire.MapRegister); ok {
+			if m, ok := controlMessage(p).(*wire.MapRegister); ok {
 				for _, rec := range m.Records {
 					if rec.TTL == 0 && rec.EID.Kind() == wire.KindIP {
 						withdrawn[rec.EID] = true
