@@ -149,6 +149,9 @@ func (r *Registrar) Nudge(server netip.Addr, lacks bool) {
 	defer r.mu.Unlock()
 	// The answer to one nudge must have time to come, or two members would nudge each other for ever.
 	if l := r.links[server]; l != nil && (l.silent() && time.Since(l.nudged) >= firstRetry || lacks && len(l.flights) == 0) {
+		if lacks && !l.confirmed.IsZero() && !l.up() { // it is back, and the turn may have come to a dead relay
+			l.turn = 0
+		}
 		l.nudged = time.Now()
 		l.restart()
 	}
