@@ -26,9 +26,8 @@ type RegistrarOptions struct {
 	// MaxRetry returns how far apart the retries to a long-dead server may grow.
 	// The default is the minute of RFC 9301 §5.7.
 	MaxRetry func(server netip.Addr) time.Duration
-	// Checks reports whether a server is to get a small message between renewals. One
-	// that has lost its disk cannot announce its restart, but challenges that message.
-	Checks func(server netip.Addr) bool
+	// Checks finds servers that have lost their state.
+	Checks Checks
 	// IsSeed reports whether a server is one through which nodes join.
 	IsSeed func(server netip.Addr) bool
 	// Anywhere takes servers of any address family, through relays if need be.
@@ -75,7 +74,7 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 	defer r.mu.Unlock()
 	// The first period is cut at random, so that nodes started together drift apart.
 	spread := RegisterInterval / 4
-	if options.Checks != nil { // between them, their renewals then check on a server
+	if options.Checks != CheckNone { // between them, their renewals then check on a server
 		spread = RegisterInterval / 2
 	}
 	r.renewer = r.after(RegisterInterval-time.Duration(random64()%uint64(spread)), r.renew)
@@ -223,24 +222,6 @@ func (r *Registrar) renew() {
 	r.planChecks(checkGap)
 }
 
-const checkGap = RegisterInterval / 3
-
-// planChecks arranges the two checks of the period that begins now.
-func (r *Registrar) planChecks(first time.Duration) {
-	if r.options.Checks != nil {
-		r.after(first, r.check)
-		r.after(first+checkGap, r.check)
-	}
-}
-
-func (r *Registrar) check() {
-	for _, l := range r.links {
-		if !l.server.IsMulticast() && r.options.Checks(l.server) {
-			l.check()
-		}
-	}
-}
-
 func (r *Registrar) handle(p packet) bool {
 	m, isNotify := p.Message.(*wire.MapNotify)
 	if !isNotify || m.Ack {
@@ -310,9 +291,12 @@ func (r *Registrar) notified(from netip.AddrPort, nonce uint64, records []wire.R
 		}
 		return from.Addr(), true
 	}
-	wasUp := l.up()
+	wasUp, wasChallenged := l.up(), l.cookie != nil
 	if l.answered(nonce, records, found); l.up() && !wasUp {
 		contact = l.server
+	}
+	if contact.IsValid() || wasChallenged && l.cookie == nil {
+		r.checkRing()
 	}
 	return contact, true
 }

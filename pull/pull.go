@@ -55,7 +55,7 @@ func New(server *decent.Server, config Config) *System {
 	s := &System{
 		suffix:    config.Zone.Suffix,
 		requester: server.NewRequester(config.Subscribe),
-		registrar: server.NewRegistrar(decent.RegistrarOptions{Checks: func(netip.Addr) bool { return true }}),
+		registrar: server.NewRegistrar(decent.RegistrarOptions{Checks: decent.CheckAll}),
 	}
 	saved := loadState(server, config)
 	s.placements = newPlacements(s)

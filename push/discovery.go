@@ -19,6 +19,8 @@ const (
 	// settleTime is how long a node goes without a new contact before it subscribes. In a
 	// crowd that starts together, the seed would else publish each arrival to all the rest.
 	settleTime = 2 * time.Second
+	// askAgain is how soon the next member is asked when one does not answer.
+	askAgain = 5 * time.Second
 	// lonelyRetry is how often, at least, a node with no fellow member looks for one.
 	lonelyRetry = 15 * time.Second
 )
@@ -64,7 +66,9 @@ func (d *discovery) askMembers() {
 		if wait = s.config.Interval; d.askContacts() {
 			wait = min(wait, settleTime)
 		} else if members := s.roster.memberAddrs(); len(members) > 0 {
-			_, _ = d.ask(s.subscriber, members[turn%len(members)]) // the next turn asks another
+			if _, err := d.ask(s.subscriber, members[turn%len(members)]); err != nil {
+				wait = min(wait, askAgain)
+			}
 		}
 	}
 }
@@ -129,7 +133,7 @@ func (d *discovery) lookAround() {
 			return
 		}
 		// The lowest member calls for all, to find a part of the group that has never met this one.
-		if lower, _ := s.roster.rank(netip.Addr{}); lower == 0 {
+		if s.roster.isLowest() {
 			s.registrar.Nudge(s.transport.group(), true)
 		}
 	}

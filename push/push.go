@@ -55,6 +55,14 @@ type Config struct {
 	Refresh time.Duration
 }
 
+// checks needs none on one LAN, where a member that has lost its disk calls to all.
+func (c Config) checks() decent.Checks {
+	if c.Multicast != nil && len(c.Seeds) == 0 {
+		return decent.CheckNone
+	}
+	return decent.CheckNext
+}
+
 // Multicast says where native multicast goes.
 type Multicast struct {
 	Interfaces []string // default: the one that has the node's RLOC
@@ -96,7 +104,7 @@ func New(server *decent.Server, config Config) (*System, error) {
 	s.requester, s.subscriber = server.NewRequester(false), server.NewRequester(config.Subscribe)
 	s.registrar = server.NewRegistrar(decent.RegistrarOptions{
 		Send: s.transport.send, Lacks: s.roster.lacks, MaxRetry: s.roster.maxRetry, Contact: s.discovery.contact,
-		Checks: s.roster.checks, IsSeed: func(addr netip.Addr) bool { return s.roster.traitsOf(addr).seed }, Anywhere: true,
+		Checks: config.checks(), IsSeed: func(addr netip.Addr) bool { return s.roster.traitsOf(addr).seed }, Anywhere: true,
 	})
 	server.Serve(decent.Role{System: s, Vouch: s.vouch, Heard: s.roster.heard, Greets: s.roster.savedAddrs()})
 	server.Store().Watch(s.roster.changed)

@@ -21,11 +21,6 @@ const (
 	formerMaxRetry = 30 * time.Minute
 	// maxPeers bounds what member lists can make a node hold and send.
 	maxPeers = 10_000
-	// checkers is how many members check on each seed. One may have crashed unnoticed.
-	checkers = 2
-	// busyGroup is how many others renew so often, between them, that a seed needs no
-	// checks. It is also where checks would take a community past 10 MB a day.
-	busyGroup = 8
 )
 
 // A roster is everyone with whom this node registers: the members in its store,
@@ -92,28 +87,10 @@ func (r *roster) maxRetry(addr netip.Addr) time.Duration {
 	return formerMaxRetry
 }
 
-// checks reports whether it falls to this node to keep in touch with a seed, which
-// knows nobody if it loses its disk.
-func (r *roster) checks(addr netip.Addr) bool {
-	if !r.traitsOf(addr).seed {
-		return false
-	}
-	lower, all := r.rank(addr)
-	return lower < checkers && all < busyGroup
-}
-
-// rank counts the other members, but for one: those below this node's address, and all.
-func (r *roster) rank(except netip.Addr) (lower, all int) {
-	own := r.system.endpoint.RLOCs()
-	r.traits.Range(func(key, _ any) bool {
-		if addr, _ := key.(netip.Addr); addr != except && r.traitsOf(addr).member {
-			if all++; len(own) > 0 && addr.Less(own[0]) {
-				lower++
-			}
-		}
-		return true
-	})
-	return lower, all
+// isLowest reports whether no member has a lower address than this node.
+func (r *roster) isLowest() bool {
+	members, own := r.memberAddrs(), r.system.endpoint.RLOCs()
+	return len(members) == 0 || len(own) == 0 || own[0].Less(members[0])
 }
 
 // register sends one of this node's registrations to everyone.

@@ -89,6 +89,25 @@ func TestARestartedMemberHasEverythingBackAtOnce(t *testing.T) {
 	})
 }
 
+func TestMembersThatEverySeedHasForgottenAreFoundWhoeverElseIsDead(t *testing.T) {
+	for dead := 3; dead <= 5; dead++ {
+		simulate(t, func(t *testing.T, w *world) {
+			nodes := w.startAll(7, pushSection+"seeds = [\"192.0.2.1\", \"192.0.2.2\"]\nsubscribe = false")
+			time.Sleep(5 * time.Minute)
+			for n := 1; n <= dead; n++ {
+				nodes[n].crash()
+			}
+			for _, seed := range []*node{nodes[1], nodes[2]} {
+				seed.disk = new(decenttest.Disk)
+				seed.restart()
+			}
+			w.within(mendingTime, "the seeds have the living again", func() bool {
+				return nodes[1].finds(6) && nodes[1].finds(7) && nodes[2].finds(6) && nodes[2].finds(7)
+			})
+		})
+	}
+}
+
 func TestAGroupsRegistersAreDataPacketsInTheControlInstance(t *testing.T) { // RFC 9962 §4
 	simulate(t, func(t *testing.T, w *world) {
 		member := w.router(1, networkKey)
