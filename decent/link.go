@@ -88,6 +88,12 @@ func newLink(r *Registrar, server netip.Addr) *link {
 func (l *link) up() bool     { return !l.confirmed.IsZero() && l.timeouts < downAfter }
 func (l *link) silent() bool { return l.timeouts > 0 }
 
+// cameTooEarly is for a server that has just shown a sign of life. It reports whether the
+// first message went before that server had started, as it does to half of a crowd.
+func (l *link) cameTooEarly() bool {
+	return l.confirmed.IsZero() && l.cookie == nil && len(l.flights) > 0 && l.nudged.IsZero() && time.Since(l.made) > quickRetry
+}
+
 func (l *link) put(reg *store.Registration) {
 	old := l.items[ClaimOf(*reg)]
 	if old != nil && old.reg.Proxy == reg.Proxy && old.reg.Merge == reg.Merge && old.reg.Record.Equal(reg.Record) {
@@ -181,12 +187,19 @@ func (l *link) withdrawAll() {
 	l.restart()
 }
 
-func (l *link) flush() {
-	limit := window
-	if !l.up() {
-		limit = silentWindow
+func (l *link) window() int {
+	switch {
+	case l.up():
+		return window
+	case l.confirmed.IsZero() && l.cookie == nil && l.registrar.credentials.takesNotes() && l.registrar.drained == nil:
+		return 1 // a member's first message only draws a challenge, and so would any behind it
+	default:
+		return silentWindow
 	}
-	for len(l.flights) < limit {
+}
+
+func (l *link) flush() {
+	for len(l.flights) < l.window() {
 		batch := l.nextBatch()
 		if len(batch) == 0 {
 			break

@@ -95,8 +95,14 @@ func (set flagSet) unpack(word uint32) {
 	}
 }
 
+// usualSize is room for most messages, which spares their buffer several moves.
+const usualSize = 256
+
 // header writes the word and the nonce with which every message but the ECM starts.
 func (w *writer) header(t Type, flags uint32, records int, nonce uint64) {
+	if cap(w.out) == 0 {
+		w.out = make([]byte, 0, usualSize)
+	}
 	w.u32(uint32(t)<<28 | flags | w.within("record count", records, 0xff))
 	w.u64(nonce)
 }
