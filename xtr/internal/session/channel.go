@@ -1,6 +1,7 @@
 package session
 
 import (
+	"crypto/ecdh"
 	"net/netip"
 	"runtime"
 	"slices"
@@ -58,6 +59,7 @@ type Channel struct {
 	addrs     []netip.Addr
 	eid       wire.EID // one that the peer should have, if a mapping has led here
 	exchange  *exchange
+	untaken   *ecdh.PrivateKey // offered, but the peer kept the old keys; it serves for the next offer
 	held      []heldPacket
 }
 

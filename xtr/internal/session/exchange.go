@@ -80,9 +80,13 @@ func (t *Table) begin(c *Channel) bool {
 	if c.exchange != nil || t.closed || len(t.requests) >= maxRequests {
 		return c.exchange != nil
 	}
-	x := &exchange{channel: c, nonces: map[netip.Addr]uint64{}, private: t.newKey()}
+	x := &exchange{channel: c, nonces: map[netip.Addr]uint64{}, private: c.untaken}
 	if c.latest != nil && !t.isOld(c.latest) {
 		x.keep = c.latest
+	}
+	// Only a question that is likely to be answered with "keep" again goes without a new key.
+	if c.untaken = nil; x.private == nil || x.keep == nil {
+		x.private = t.newKey()
 	}
 	c.exchange = x
 	t.transmit(x)
@@ -285,7 +289,7 @@ func (t *Table) conclude(x *exchange, reached netip.Addr, a decent.Arrival, m *w
 			return false
 		}
 		t.finish(x)
-		x.keep.peer.lastHeard = time.Now()
+		x.keep.peer.lastHeard, c.untaken = time.Now(), x.private
 		if c.latest != nil {
 			c.use(c.latest)
 		} else if len(c.held) > 0 { // it has ended meanwhile
