@@ -58,9 +58,9 @@ type Endpoint struct {
 	herald  *herald // nil outside a community
 	spared  atomic.Pointer[func(Claim) bool]
 
-	handlers []handler       // fixed once started
-	resolver *Server         // the one for outside routers, or nil; fixed likewise
-	clientOf []*trust.Domain // in which this node registers; fixed likewise
+	handlers   []handler    // fixed once started
+	resolver   *Server      // the one for outside routers, or nil; fixed likewise
+	registrars []*Registrar // fixed likewise
 
 	strangers, impostors, revoked, forgers, twins, misaddressed sightings
 
@@ -191,7 +191,7 @@ func (e *Endpoint) whyUnclaimed(p packet) Reason {
 		return dropAuthentication
 	case *wire.MapNotify:
 		fits := func(domain *trust.Domain) bool { return signer{domain: domain}.signed(p, m) }
-		if !m.Ack && !slices.ContainsFunc(e.clientOf, fits) {
+		if !m.Ack && !slices.ContainsFunc(e.registrars, func(r *Registrar) bool { return fits(r.credentials.domain) }) {
 			return dropAuthentication
 		}
 		return dropLate

@@ -1,6 +1,7 @@
 package decent
 
 import (
+	"net/netip"
 	"slices"
 )
 
@@ -14,6 +15,55 @@ func (e *Endpoint) Spare(spared func(Claim) bool) { e.spared.Store(&spared) }
 func (e *Endpoint) spares(claim Claim) bool {
 	spared := e.spared.Load()
 	return spared != nil && (*spared)(claim)
+}
+
+// Inherit goes on with the withdrawals that a closed endpoint of the same node, in the same
+// network, did not get confirmed. Call it once this one has its systems.
+func (e *Endpoint) Inherit(old *Endpoint) {
+	for _, r := range e.registrars {
+		for _, before := range old.registrars {
+			if r.credentials.sameRole(before.credentials) {
+				r.inherit(before.unconfirmed)
+			}
+		}
+	}
+}
+
+// sameRole tells a node's registrars apart: it may have one for a core beside its own.
+func (c credentials) sameRole(other credentials) bool {
+	if c.server == nil || other.server == nil {
+		return c.server == other.server
+	}
+	return c.server.config.Core == other.server.config.Core
+}
+
+// A withdrawal is one that a server has yet to confirm.
+type withdrawal struct {
+	server netip.Addr
+	item
+}
+
+// noteUnconfirmed keeps a closing link's withdrawals for a successor.
+func (r *Registrar) noteUnconfirmed(l *link) {
+	for _, it := range l.items {
+		if it.reg.Record.TTL == 0 && !l.server.IsMulticast() {
+			r.unconfirmed = append(r.unconfirmed, withdrawal{l.server, item{reg: it.reg, added: it.added, state: StatePending}})
+		}
+	}
+}
+
+func (r *Registrar) inherit(unconfirmed []withdrawal) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, w := range unconfirmed {
+		if !r.canReach(w.server) {
+			continue
+		}
+		if l, claim := r.linkTo(w.server), ClaimOf(*w.reg); l.items[claim] == nil {
+			l.items[claim] = &w.item
+			l.enqueue(&w.item)
+		}
+	}
 }
 
 // Inherit takes over what was registered with a server that has closed, as far as this

@@ -53,6 +53,8 @@ type Registrar struct {
 	renewals int
 	drained  chan struct{} // made by Close; closed when nothing is worth waiting for
 	closed   bool
+	// unconfirmed is set as the registrar closes.
+	unconfirmed []withdrawal
 }
 
 // NewRegistrar returns the registrar with which this node registers with other members.
@@ -81,7 +83,7 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 	r.planChecks(checkGap - checkGap/4 + time.Duration(random64()%uint64(checkGap/2)))
 	endpoint.handlers = append(endpoint.handlers, r.handle)
 	endpoint.OnMove(r.moved)
-	endpoint.clientOf = append(endpoint.clientOf, c.domain)
+	endpoint.registrars = append(endpoint.registrars, r)
 	return r
 }
 
@@ -107,13 +109,16 @@ func (r *Registrar) Put(reg store.Registration, servers ...netip.Addr) {
 		if r.drained != nil || !r.canReach(server) || reg.Record.TTL == 0 && (l == nil || l.items[ClaimOf(reg)] == nil) {
 			continue
 		}
-		if l == nil {
-			l = newLink(r, server)
-			r.links[server] = l
-			r.endpoint.meet(r.credentials.domain, server)
-		}
-		l.put(&reg)
+		r.linkTo(server).put(&reg)
 	}
+}
+
+func (r *Registrar) linkTo(server netip.Addr) *link {
+	if r.links[server] == nil {
+		r.links[server] = newLink(r, server)
+		r.endpoint.meet(r.credentials.domain, server)
+	}
+	return r.links[server]
 }
 
 func (r *Registrar) canReach(server netip.Addr) bool {
@@ -147,7 +152,7 @@ func (r *Registrar) Nudge(server netip.Addr, lacks bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	// The answer to one nudge must have time to come, or two members would nudge each other for ever.
-	if l := r.links[server]; l != nil && (l.silent() && time.Since(l.nudged) >= firstRetry || lacks && len(l.flights) == 0) {
+	if l := r.links[server]; l != nil && ((l.silent() || l.cameTooEarly()) && time.Since(l.nudged) >= firstRetry || lacks && len(l.flights) == 0) {
 		if lacks && !l.confirmed.IsZero() && !l.up() { // it is back, and the turn may have come to a dead relay
 			l.turn = 0
 		}
@@ -350,6 +355,7 @@ func (r *Registrar) shut() {
 	r.closed = true
 	r.renewer.Stop()
 	for _, l := range r.links {
+		r.noteUnconfirmed(l)
 		r.drop(l)
 	}
 }

@@ -91,13 +91,10 @@ func (tr *trial) restart(m *member) {
 	tr.join(m)
 }
 
-// reload changes a setting that makes the node build its mapping system anew. Like a
-// node that leaves, it has only a moment for the withdrawals that are still unconfirmed.
+// reload changes a setting that makes the node build its mapping system anew.
 func (tr *trial) reload(m *member) {
 	tr.note("node %d reloads", m.number)
-	if tr.ledger.restarted(m.rloc); tr.split || tr.lossy {
-		tr.ledger.orphan(slices.DeleteFunc(slices.Clone(m.claims), (*claim).live)...)
-	}
+	tr.ledger.restarted(m.rloc)
 	m.node.mustChange(newLookupRate)
 }
 

@@ -63,11 +63,14 @@ func (h *heritage) sparedFor(next *Config) func(decent.Claim) bool {
 // ownEIDs returns what a node registers for itself.
 func (c *Config) ownEIDs() []wire.EID { return slices.Concat(c.EIDs, c.nameEIDs()) }
 
-// inherit takes over the mappings and the encryption keys that are still good.
+// inherit takes over the mappings, the withdrawals under way, and the encryption keys that are still good.
 func (n *engine) inherit() error {
 	old := n.heritage
 	if old == nil {
 		return nil
+	}
+	if old.sameNetwork {
+		n.endpoint.Inherit(old.endpoint)
 	}
 	if n.server != nil && old.server != nil {
 		n.server.Inherit(old.server, old.sameNetwork)

@@ -74,6 +74,23 @@ func TestAReloadWithdrawsWhatHasGoneAndNothingElse(t *testing.T) {
 	})
 }
 
+func TestAWithdrawalThatAPartitionHoldsUpOutlastsReloads(t *testing.T) {
+	eachSystem(t, func(_ *testing.T, w *world, members map[int]*node) {
+		members[2].mustChange(func(c *xtr.Config) { c.EIDs = []wire.EID{eid(host(2)), eid(host(20))} })
+		time.Sleep(time.Second)
+		members[3].wantAnswer(host(20), "10.77.0.20/32 -> [192.0.2.2]")
+		w.net.Isolate(rloc(2))
+		members[2].mustChange(func(c *xtr.Config) { c.EIDs = []wire.EID{eid(host(2))} })
+		members[2].mustChange(newLookupRate)
+		w.net.SetFilter(nil)
+		time.Sleep(mendingTime)
+		for _, member := range members {
+			member.wantUnmapped(host(20))
+			member.wantFinds(2)
+		}
+	})
+}
+
 func TestNoLookupFailsWhileEveryMemberIsReloaded(t *testing.T) {
 	eachSystem(t, func(t *testing.T, _ *world, members map[int]*node) {
 		var askers sync.WaitGroup
