@@ -2,7 +2,9 @@ package xtr_test
 
 import (
 	"fmt"
+	"log/slog"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -125,5 +127,64 @@ func TestPastTheLimitASubscriberGetsAPlainReply(t *testing.T) { // RFC 9437 §7.
 			t.Errorf("got %s", got)
 		}
 		server.wantDrops("too-many-subscriptions", 1)
+	})
+}
+
+func TestLookupsForOthersWaitOnlyUpToALimit(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		const most, extra = 1024, 10
+		w.serve(rloc(2))
+		resolver, outside := w.start(1, answersAll+pullSection), w.router(9, "none")
+		time.Sleep(time.Second)
+		for n := range most + extra { // the server is not there yet
+			outside.send(outside.query(fmt.Sprintf("10.77.%d.%d", 1+n/256, n%256)))
+			time.Sleep(time.Microsecond)
+		}
+		time.Sleep(100 * time.Millisecond)
+		resolver.wantDrops("overload", extra)
+
+		time.Sleep(time.Minute)
+		w.start(2, pullSection)
+		time.Sleep(mendingTime)
+		outside.wantReply(host(2), "10.77.0.2/32 -> [192.0.2.2] 3")
+	})
+}
+
+func TestAMemberTriesOnlySoManyAddresses(t *testing.T) {
+	skipIfShort(t)
+	simulate(t, func(_ *testing.T, w *world) {
+		const most, extra = 10_000, 7
+		member := w.prepare(1, pushSection)
+		for n := range most + extra {
+			member.disk.Put("members", fmt.Sprintf("198.18.%d.%d", n/256, n%256), []byte{})
+		}
+		member.restart()
+		member.wantDrops("too-many-members", extra)
+		member.crash()
+	})
+}
+
+func TestAddressesNestedTooDeeplyAreCountedAndLoggedOnce(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		var log strings.Builder
+		server := w.prepare(1, answersAll+"eids = []\n"+sites)
+		server.log = slog.New(slog.NewTextHandler(&log, nil))
+		server.restart()
+		branch := w.router(9, siteKey)
+		nested := func(depth int) []byte {
+			rec := record("10.9.0.0/24", rloc(9))
+			for range depth {
+				rec.Locators[0].Address = wire.AFIList{rec.Locators[0].Address}
+			}
+			return branch.proxyRegister(rec)
+		}
+		branch.wantNotify(nested(8))
+		for range 5 {
+			branch.wantSilence(nested(9))
+		}
+		server.wantDrops("nested-too-deeply", 5)
+		if server.stop(); strings.Count(log.String(), "nested-too-deeply") != 1 {
+			t.Errorf("it logged:\n%s", &log)
+		}
 	})
 }

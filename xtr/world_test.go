@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -87,6 +88,7 @@ type node struct {
 	disk   *decenttest.Disk
 	link   *link
 	via    decent.Network // if not the world's own
+	log    *slog.Logger   // or nil
 }
 
 // start runs node n without a tunnel device. Unless its settings say otherwise, it
@@ -117,7 +119,7 @@ func (w *world) prepare(n int, settings string) *node {
 func (n *node) restart() {
 	n.w.t.Helper()
 	n.link = &link{Network: cmp.Or[decent.Network](n.via, n.w.net)}
-	running, err := xtr.Start(n.config, xtr.Options{Network: n.link, DNS: n.w.dns, Storage: n.disk})
+	running, err := xtr.Start(n.config, xtr.Options{Network: n.link, DNS: n.w.dns, Storage: n.disk, Log: n.log})
 	if err != nil {
 		n.w.t.Fatalf("%v", err)
 	}

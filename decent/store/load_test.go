@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -45,4 +46,35 @@ func TestALimitHoldsForEachSiteAndForAllAndExpiryMakesRoom(t *testing.T) {
 		want(hostOf(member, 5), ErrShare)
 		want(hostOf(late, 6), nil)
 	})
+}
+
+func claimBy(n int) Registration {
+	reg := hostOf(Owner{XTR: wire.XTRID{byte(n >> 8), byte(n)}}, 1)
+	reg.Merge, reg.Record.Locators = true, []wire.Locator{{Address: wire.IP{Addr: netip.AddrFrom4([4]byte{198, 18, byte(n >> 8), byte(n)})}}}
+	return reg
+}
+
+func TestClaimsToOneEIDAreBoundedAndSoAreItsLocators(t *testing.T) {
+	if testing.Short() {
+		t.Skip("each claim walks all before it")
+	}
+	var s Store
+	defer s.Close()
+	put := func(n int) error { return s.PutWithin(claimBy(n), time.Hour, 4*maxClaims) }
+	for n := range maxClaims {
+		if err := put(n); err != nil {
+			t.Fatalf("claim %d: %v", n, err)
+		}
+	}
+	if extra, renewal := put(maxClaims), put(0); !errors.Is(extra, ErrCrowded) || renewal != nil {
+		t.Errorf("one more gets %v, and a renewal %v", extra, renewal)
+	}
+	first := claimBy(0)
+	if merged, _ := s.Get(first.Record.EID); len(merged.Record.Locators) != maxLocators {
+		t.Errorf("%d locators", len(merged.Record.Locators))
+	}
+	s.Withdraw(first.Record.EID, first.Owner, 0)
+	if err := put(maxClaims); err != nil {
+		t.Errorf("after a withdrawal: %v", err)
+	}
 }

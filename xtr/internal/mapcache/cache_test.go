@@ -98,6 +98,22 @@ func TestAScanOfASlash8EvictsNoMappingInUseAndIsRateLimited(t *testing.T) {
 	})
 }
 
+func TestACacheThatIsAllInUseRefusesOneMore(t *testing.T) {
+	simulate(t, func(t *testing.T, f *fixture) {
+		for range 2 {
+			for n := range size {
+				f.send(host(172, n))
+			}
+			time.Sleep(2 * roundTrip)
+		}
+		f.send(host(10, 1))
+		time.Sleep(2 * roundTrip)
+		if f.Find(host(10, 1)) != nil || len(f.Entries(2*size)) != size || f.drops.Snapshot()[dropCacheFull] != 1 {
+			t.Errorf("%d entries, and the drops %v", len(f.Entries(2*size)), f.drops.Snapshot())
+		}
+	})
+}
+
 func TestPacketsWaitForOneLookupInOrderAndWithinBounds(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fixture) {
 		const offered = maxHeldFrames + 36

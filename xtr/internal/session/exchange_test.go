@@ -111,7 +111,36 @@ func TestAFloodOfOffersIsBoundedAndSparesTheSessionInUse(t *testing.T) {
 		if got := b.sessionCount(); got != 1+maxPerPeer {
 			w.Errorf("%d sessions", got)
 		}
+		if refused := b.drops.Snapshot()[dropExchange]; refused < 5*maxPerPeer {
+			w.Errorf("%d refusals are counted", refused)
+		}
 		w.deliver(s, b)
+	})
+}
+
+func TestAKeyThatWasOfferedInVainServesForOneSessionAtMost(t *testing.T) {
+	inFleet(t, func(w *world) {
+		a, b := w.pair()
+		c := w.connect(a, b)
+		indexes := map[uint32]bool{c.Session().local: true}
+		for range 3 {
+			for range 3 { // each draws "keep"
+				c.Doubt()
+				want(c)
+			}
+			b.mu.Lock()
+			for _, s := range b.all() {
+				b.end(s)
+			}
+			b.mu.Unlock()
+			c.Doubt()
+			want(c)
+			w.deliver(c.Session(), b)
+			indexes[c.Session().local] = true
+		}
+		if len(indexes) != 4 {
+			w.Errorf("four sessions have %d keys between them", len(indexes))
+		}
 	})
 }
 
