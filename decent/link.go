@@ -26,10 +26,11 @@ const (
 	// and retries, with the detours that they set off, would make them slower still.
 	retryPerServer = 40 * time.Millisecond
 	crowdedRetry   = 4 * time.Second
-	// steadyRetry is where the doubling first stops, so that a network mends
-	// quickly after a fault. The wait grows on only as a silence gets old.
-	steadyRetry = 15 * time.Second
-	retryAgeing = 60
+	// steadyRetry is where the doubling first stops. Two tries fit well into the half
+	// minute in which a network should mend, since one may go to a dead relay. The wait
+	// grows on only once a silence is a quarter of an hour old.
+	steadyRetry = 12 * time.Second
+	retryAgeing = 75
 
 	// downAfter is how many timeouts in a row are more than bad luck.
 	downAfter = 3

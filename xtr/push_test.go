@@ -379,7 +379,7 @@ func TestOnceAPartitionHasMendedOneWayItMendsTheOtherInSeconds(t *testing.T) {
 	for offset := range 15 {
 		simulate(t, func(_ *testing.T, w *world) {
 			nodes := w.afterOutage(4*time.Minute + time.Duration(offset)*3*time.Second)
-			w.within(40*time.Second, "one way", func() bool { return nodes[1].holds(host(2)) || nodes[2].holds(host(1)) })
+			w.within(25*time.Second, "one way", func() bool { return nodes[1].holds(host(2)) || nodes[2].holds(host(1)) })
 			w.within(3*time.Second, "the other way", func() bool { return nodes[1].holds(host(2)) && nodes[2].holds(host(1)) })
 		})
 	}
@@ -388,7 +388,7 @@ func TestOnceAPartitionHasMendedOneWayItMendsTheOtherInSeconds(t *testing.T) {
 func TestANodeThatStopsJustAfterAnOutageStillWithdraws(t *testing.T) {
 	for turn := range 3 { // one of which is by a relay that is dead
 		simulate(t, func(_ *testing.T, w *world) {
-			nodes := w.afterOutage(100*time.Second + time.Duration(turn)*15*time.Second)
+			nodes := w.afterOutage(100*time.Second + time.Duration(turn)*12*time.Second)
 			nodes[2].stop()
 			time.Sleep(time.Second)
 			nodes[1].wantUnmapped(host(2))
