@@ -20,6 +20,7 @@ import (
 type node struct {
 	*Mesh
 	addr    netip.Addr
+	network *decenttest.Network
 	written []decenttest.Packet
 }
 
@@ -39,7 +40,7 @@ func withMembers(t *testing.T, admit func() *trust.Community, f func(t *testing.
 }
 
 func newNode(t *testing.T, network *decenttest.Network, host byte, serve bool, community *trust.Community) *node {
-	n, domains := &node{addr: addrOf(host)}, []*trust.Domain{trust.NewDomain(trust.NewKey("example-key"), community)}
+	n, domains := &node{addr: addrOf(host), network: network}, []*trust.Domain{trust.NewDomain(trust.NewKey("example-key"), community)}
 	endpoint, err := decent.Listen(decent.EndpointConfig{
 		RLOCs: []netip.Addr{n.addr}, Network: network, Storage: new(decenttest.Disk), Log: slog.New(slog.DiscardHandler), Domains: domains,
 	})

@@ -5,10 +5,12 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/lisp-decent/lisp-decent/decent/trust"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
+	"github.com/lisp-decent/lisp-decent/xtr/internal/session"
 )
 
 func TestAPingIsAnsweredOnceWithWhereItCameFrom(t *testing.T) {
@@ -35,6 +37,23 @@ func TestARelayPassesAPacketOnUnchangedAndNamesItsSender(t *testing.T) {
 			t.Errorf("got %q from %v", packet, source)
 		}
 	})
+}
+
+func TestARelayDropsWhatHasWaitedTooLongForKeys(t *testing.T) {
+	for outage, want := range map[time.Duration]int{100 * time.Millisecond: 1, 2 * time.Second: 0} {
+		withNodes(t, func(t *testing.T, a, relay, b *node) {
+			keys := relay.config.Sessions.Channel(session.Peer{Domain: relay.config.Domain, Addr: b.addr}, wire.EID{})
+			relay.network.Isolate(b.addr)
+			relay.forwardLater(keys, relayFrame(kindForwarded, a.self, tunnelPacket()), Route{Local: relay.addr, To: dataPort(b.addr)})
+			time.Sleep(outage)
+			relay.network.SetFilter(nil)
+			time.Sleep(time.Second)
+			synctest.Wait()
+			if keys.Session() == nil || len(relay.written) != want {
+				t.Errorf("after an outage of %v: keys: %v; %d packets sent, want %d", outage, keys.Session() != nil, len(relay.written), want)
+			}
+		})
+	}
 }
 
 func TestARelayRefusesStrangersAndSoDoesANodeThatDoesNotServe(t *testing.T) {
