@@ -91,7 +91,7 @@ func TestARestartedMemberHasEverythingBackAtOnce(t *testing.T) {
 
 func TestMembersThatEverySeedHasForgottenAreFoundWhoeverElseIsDead(t *testing.T) {
 	for dead := 3; dead <= 5; dead++ {
-		simulate(t, func(t *testing.T, w *world) {
+		simulate(t, func(_ *testing.T, w *world) {
 			nodes := w.startAll(7, pushSection+"seeds = [\"192.0.2.1\", \"192.0.2.2\"]\nsubscribe = false")
 			time.Sleep(5 * time.Minute)
 			for n := 1; n <= dead; n++ {
