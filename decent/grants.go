@@ -62,7 +62,7 @@ func (s *Server) expelRevoked() {
 	for _, mapping := range s.store.List(math.MaxInt) {
 		for _, reg := range s.store.Registrations(mapping.Record.EID) {
 			if !reg.Owner.Outside && reg.Owner.XTR != s.endpoint.id && community.BarsID(reg.Owner.XTR) {
-				s.store.Withdraw(reg.Record.EID, reg.Owner, math.MaxUint64)
+				s.recall(s.store.Withdraw(reg.Record.EID, reg.Owner, math.MaxUint64))
 			}
 		}
 	}

@@ -68,7 +68,8 @@ type registrant struct {
 	window *trust.Window
 	incarnation
 	heard  time.Time
-	secure bool // it has set the S bit
+	secure bool      // it has set the S bit
+	recall *delivery // the last request that it register again
 
 	rival      incarnation // a twin whose registrations are refused
 	rivalHeard time.Time

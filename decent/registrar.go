@@ -258,7 +258,7 @@ func (r *Registrar) handle(p packet) bool {
 	return ours
 }
 
-// displaced takes a server's word that a twin has registered in this node's place.
+// displaced takes a server's word that another node, perhaps a twin, has registered in this one's place.
 func (r *Registrar) displaced(nonce uint64, server netip.Addr, found notes) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

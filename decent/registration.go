@@ -205,9 +205,10 @@ func (s *Server) apply(p packet, m *wire.MapRegister, owner store.Owner, who sig
 		nonce = 0 // its nonces have no order
 	}
 	taken := records[:0]
+	var bereft []store.Owner
 	for _, rec := range records {
 		if rec.TTL == 0 {
-			s.store.Withdraw(rec.EID.AsGroup(), owner, nonce)
+			bereft = append(bereft, s.store.Withdraw(rec.EID.AsGroup(), owner, nonce)...)
 			taken = append(taken, rec)
 			continue
 		}
@@ -229,6 +230,7 @@ func (s *Server) apply(p packet, m *wire.MapRegister, owner store.Owner, who sig
 		}
 		taken = append(taken, rec)
 	}
+	s.recall(bereft)
 	return taken
 }
 
@@ -240,7 +242,7 @@ func (s *Server) Hold(reg store.Registration) {
 	switch {
 	case reg.Owner.Origin != 0: // carried, so it is there already
 	case reg.Record.TTL == 0:
-		s.store.Withdraw(reg.Record.EID, reg.Owner, 0)
+		s.recall(s.store.Withdraw(reg.Record.EID, reg.Owner, 0))
 	default:
 		if community := s.config.Domain.Community(); community != nil {
 			reg.Record, _ = s.granted(reg.Record, community.Self()) // what others will refuse still holds here

@@ -105,18 +105,21 @@ func (s *Store) PutWithin(reg Registration, lifetime time.Duration, limit int) e
 }
 
 // Withdraw removes an owner's registration, unless that has a higher nonce. Those
-// that it replaced go with it, unless they have been renewed since.
-func (s *Store) Withdraw(eid wire.EID, owner Owner, nonce uint64) {
+// that it replaced go with it, unless they have been renewed since. It returns
+// their owners, who still take them to be registered.
+func (s *Store) Withdraw(eid wire.EID, owner Owner, nonce uint64) (bereft []Owner) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if old := s.find(eid, owner); old != nil && nonce >= old.nonce {
 		for e := old.next; e != nil && !old.merge(); e = e.next { // or a dead node's claim would come back
 			if e.replaced {
+				bereft = append(bereft, e.owner.Value())
 				s.remove(e, true)
 			}
 		}
 		s.remove(old, false)
 	}
+	return bereft
 }
 
 // Watch calls f after every change, until stop is called. f may read the store,
