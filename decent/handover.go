@@ -1,8 +1,12 @@
 package decent
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
+	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent/store"
 )
 
 // This file lets a node stop one endpoint and start another, with other settings, while
@@ -18,12 +22,13 @@ func (e *Endpoint) spares(claim Claim) bool {
 }
 
 // Inherit goes on with the withdrawals that a closed endpoint of the same node, in the same
-// network, did not get confirmed. Call it once this one has its systems.
+// network, did not get confirmed, and learns where it left the registrations that it spared.
+// Call it once this one has its systems.
 func (e *Endpoint) Inherit(old *Endpoint) {
 	for _, r := range e.registrars {
 		for _, before := range old.registrars {
 			if r.credentials.sameRole(before.credentials) {
-				r.inherit(before.unconfirmed)
+				r.inherit(before)
 			}
 		}
 	}
@@ -52,18 +57,65 @@ func (r *Registrar) noteUnconfirmed(l *link) {
 	}
 }
 
-func (r *Registrar) inherit(unconfirmed []withdrawal) {
+func (r *Registrar) inherit(closed *Registrar) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for _, w := range unconfirmed {
-		if !r.canReach(w.server) {
+	r.leftovers = maps.Clone(closed.leftovers)
+	for _, w := range closed.unconfirmed {
+		r.resume(w)
+	}
+}
+
+// resume sends a withdrawal to a server with which this registrar has nothing newer to settle.
+func (r *Registrar) resume(w withdrawal) {
+	if !r.canReach(w.server) {
+		return
+	}
+	if l, claim := r.linkTo(w.server), ClaimOf(*w.reg); l.items[claim] == nil {
+		l.items[claim] = &w.item
+		l.enqueue(&w.item)
+	}
+}
+
+// A leftover is a registration that was spared at a server. A successor may never renew
+// it there, as when DNS has yet to name that server, but must withdraw it there too.
+type leftover struct {
+	server netip.Addr
+	reg    *store.Registration
+	since  time.Time
+}
+
+// leaveSpared takes from a closing link what is to stay with its server.
+func (r *Registrar) leaveSpared(l *link) {
+	for claim, it := range l.items {
+		if it.reg.Record.TTL == 0 || !r.endpoint.spares(claim) {
 			continue
 		}
-		if l, claim := r.linkTo(w.server), ClaimOf(*w.reg); l.items[claim] == nil {
-			l.items[claim] = &w.item
-			l.enqueue(&w.item)
+		if delete(l.items, claim); !l.server.IsMulticast() {
+			others := slices.DeleteFunc(slices.Clone(r.leftovers[claim]), func(left leftover) bool { return left.server == l.server })
+			r.leftovers[claim] = append(others, leftover{l.server, it.reg, time.Now()})
 		}
 	}
+}
+
+func (r *Registrar) withdrawLeftovers(claim Claim) {
+	for _, left := range r.leftovers[claim] {
+		r.resume(withdrawal{left.server, item{reg: new(Withdrawal(*left.reg)), added: time.Now(), state: StatePending}})
+	}
+	delete(r.leftovers, claim)
+}
+
+// pruneLeftovers forgets those that have expired, or that this registrar has taken over.
+func (r *Registrar) pruneLeftovers() {
+	kept := map[Claim][]leftover{}
+	for claim, all := range r.leftovers {
+		for _, left := range all {
+			if l := r.links[left.server]; time.Since(left.since) <= RegistrationTimeout && (l == nil || l.items[claim] == nil) {
+				kept[claim] = append(kept[claim], left)
+			}
+		}
+	}
+	r.leftovers = kept
 }
 
 // Inherit takes over what was registered with a server that has closed, as far as this

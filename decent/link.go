@@ -176,7 +176,7 @@ func (l *link) pruneLate() {
 }
 
 func (l *link) withdrawAll() {
-	maps.DeleteFunc(l.items, func(claim Claim, it *item) bool { return it.reg.Record.TTL > 0 && l.registrar.endpoint.spares(claim) })
+	l.registrar.leaveSpared(l)
 	l.worthWaitingFor = l.up() && len(l.items) > 0
 	if !l.up() { // it may get only one try, and the direct way is the likeliest to have mended
 		l.turn = 0

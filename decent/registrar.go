@@ -55,6 +55,7 @@ type Registrar struct {
 	closed   bool
 	// unconfirmed is set as the registrar closes.
 	unconfirmed []withdrawal
+	leftovers   map[Claim][]leftover
 }
 
 // NewRegistrar returns the registrar with which this node registers with other members.
@@ -71,7 +72,7 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 	if options.MaxRetry == nil {
 		options.MaxRetry = func(netip.Addr) time.Duration { return time.Minute }
 	}
-	r := &Registrar{endpoint: endpoint, credentials: c, options: options, links: map[netip.Addr]*link{}, due: map[*link]bool{}}
+	r := &Registrar{endpoint: endpoint, credentials: c, options: options, links: map[netip.Addr]*link{}, due: map[*link]bool{}, leftovers: map[Claim][]leftover{}}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	// The first period is cut at random, so that nodes started together drift apart.
@@ -110,6 +111,9 @@ func (r *Registrar) Put(reg store.Registration, servers ...netip.Addr) {
 			continue
 		}
 		r.linkTo(server).put(&reg)
+	}
+	if reg.Record.TTL == 0 && r.drained == nil {
+		r.withdrawLeftovers(ClaimOf(reg))
 	}
 }
 
@@ -216,6 +220,7 @@ const detourRenewals = 10
 
 func (r *Registrar) renew() {
 	r.renewals++
+	r.pruneLeftovers()
 	for _, l := range r.links {
 		if r.renewals%detourRenewals == 0 && !l.silent() {
 			l.turn = 0
@@ -322,6 +327,11 @@ func (r *Registrar) Close(ctx context.Context) {
 	r.mu.Lock()
 	drained := make(chan struct{})
 	r.drained = drained
+	for claim := range r.leftovers {
+		if !r.endpoint.spares(claim) {
+			r.withdrawLeftovers(claim)
+		}
+	}
 	for _, l := range r.links {
 		l.withdrawAll()
 	}

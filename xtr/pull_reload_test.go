@@ -7,6 +7,9 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/lisp-decent/lisp-decent/decent"
+	"github.com/lisp-decent/lisp-decent/xtr"
 )
 
 func TestInvalidPullSettingsAreRefusedAndChangeNothing(t *testing.T) {
@@ -19,6 +22,28 @@ func TestInvalidPullSettingsAreRefusedAndChangeNothing(t *testing.T) {
 		}
 		n.wantModulus(4)
 	})
+}
+
+func TestWhatAReloadLeavesAtAFormerServerIsStillWithdrawnThere(t *testing.T) {
+	for name, end := range map[string]func(*node){
+		"stop":   (*node).stop,
+		"reload": func(n *node) { n.mustChange(func(c *xtr.Config) { c.EIDs = nil }) },
+		"call":   func(n *node) { n.System().Register(decent.Withdrawal(registration(host(2), rloc(2)))) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(_ *testing.T, w *world) {
+				members := w.startAll(3, pullSection+listing(1))
+				time.Sleep(time.Second)
+				members[2].mustChange(func(c *xtr.Config) { c.Pull = w.section("modulus = 4\n" + listing(3)); newLookupRate(c) })
+				members[2].mustChange(newLookupRate)
+				time.Sleep(decent.RegisterInterval)
+				members[3].wantFinds(2)
+				end(members[2])
+				time.Sleep(time.Second)
+				members[3].wantUnmapped(host(2))
+			})
+		})
+	}
 }
 
 // occupyPort holds a loopback port until it is released.
