@@ -100,7 +100,7 @@ func (l *Link) step(now time.Time, next *deadline) {
 func (l *Link) ping(by Route) {
 	m, nonce := l.mesh, rand.Uint64() // it is sealed, so it need not be hard to guess
 	m.pings[nonce] = ping{l, by, time.Now()}
-	l.sendFrame(by, binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64([]byte{byte(kindPing)}, nonce), m.run))
+	l.sendFrame(by, lasting, binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64([]byte{byte(kindPing)}, nonce), m.run))
 }
 
 // punch asks the other node to try this one's addresses, and to send its own.
@@ -119,7 +119,7 @@ func (l *Link) punch(by Route, now time.Time) {
 	if l.moved {
 		flags |= callMoved
 	}
-	l.sendFrame(by, l.mesh.callFrame(flags))
+	l.sendFrame(by, lasting, l.mesh.callFrame(flags))
 }
 
 func (m *Mesh) callFrame(flags uint8) []byte {

@@ -56,6 +56,30 @@ func TestARelayDropsWhatHasWaitedTooLongForKeys(t *testing.T) {
 	}
 }
 
+func TestOnlyARegistrationIsDroppedByItsSenderForWantOfKeys(t *testing.T) {
+	for _, c := range []struct {
+		message wire.Type
+		outage  time.Duration
+		want    int
+	}{{wire.TypeMapRegister, 100 * time.Millisecond, 1}, {wire.TypeMapRegister, 2 * time.Second, 0}, {wire.TypeMapNotify, 2 * time.Second, 1}} {
+		withNodes(t, func(t *testing.T, a, relay, b *node) {
+			a.mu.Lock()
+			by := Route{Local: a.addr, To: dataPort(relay.addr), Relay: a.link(relay.addr)}
+			keys := by.Relay.keys()
+			a.mu.Unlock()
+			a.network.Isolate(relay.addr)
+			a.relayControl(by, outgoing{[]byte{byte(c.message) << 4}, dataPort(a.addr), dataPort(b.addr)})
+			time.Sleep(c.outage)
+			a.network.SetFilter(nil)
+			time.Sleep(time.Second)
+			synctest.Wait()
+			if keys.Session() == nil || len(a.written) != c.want {
+				t.Errorf("%+v: keys: %v; %d packets sent", c, keys.Session() != nil, len(a.written))
+			}
+		})
+	}
+}
+
 func TestARelayRefusesStrangersAndSoDoesANodeThatDoesNotServe(t *testing.T) {
 	withNodes(t, func(t *testing.T, a, relay, b *node) {
 		relay.tell(b, pingFrame())

@@ -54,17 +54,10 @@ func (m *Mesh) forward(frame []byte, from *session.Session, by Route) {
 	buffers.Put(buffer)
 }
 
-// forwardLater waits for keys only as long as the sender waits for an answer. After that
-// the sender takes another way, and a registration could arrive when its withdrawal is over.
+// forwardLater cannot see what it holds, so it takes all for registrations.
 func (m *Mesh) forwardLater(keys *session.Channel, frame []byte, by Route) {
-	kept, came := slices.Clone(frame), time.Now()
-	withKeys(keys, len(kept), func(s *session.Session) {
-		if time.Since(came) > answerTime {
-			m.drops.Count(dropNotRelayed)
-			return
-		}
-		m.config.Write(seal(nil, s, kept), by.Local, by.To)
-	})
+	kept := slices.Clone(frame)
+	withKeys(keys, brief, len(kept), func(s *session.Session) { m.config.Write(seal(nil, s, kept), by.Local, by.To) })
 }
 
 // onward returns no keys for a destination that this node does not relay to.

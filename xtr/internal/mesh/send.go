@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -52,7 +53,7 @@ func (m *Mesh) sendControl(out outgoing) {
 	case route.Relay != nil:
 		m.relayControl(*route, out)
 	default:
-		l.sendFrame(*route, m.controlFrame(out, true))
+		l.sendFrame(*route, out.patience(), m.controlFrame(out, true))
 	}
 }
 
@@ -63,14 +64,14 @@ func awaitsAnswer(message []byte) bool {
 
 // relayControl needs no keys with the destination, since each message is authenticated in itself.
 func (m *Mesh) relayControl(by Route, out outgoing) {
-	m.carry(by, out.to.Addr(), slices.Concat(clearHeader, m.controlFrame(out, false)))
+	m.carry(by, out.to.Addr(), out.patience(), slices.Concat(clearHeader, m.controlFrame(out, false)))
 }
 
 // sendExchange takes a key exchange every way that needs no keys, or that still has them.
 func (l *Link) sendExchange(current Route, out outgoing) {
 	m := l.mesh
 	if s := l.keys().Latest(); s != nil && current.Relay == nil {
-		if m.carry(current, l.Addr, seal(nil, s, m.controlFrame(out, true))); time.Since(l.directHeard) < minTimeout {
+		if m.carry(current, l.Addr, lasting, seal(nil, s, m.controlFrame(out, true))); time.Since(l.directHeard) < minTimeout {
 			return
 		}
 	}
@@ -91,14 +92,31 @@ func (l *Link) sendExchange(current Route, out outgoing) {
 }
 
 // sendFrame seals a frame for the link's node, once there are keys.
-func (l *Link) sendFrame(by Route, frame []byte) {
-	withKeys(l.keys(), len(frame), func(s *session.Session) { l.mesh.carry(by, l.Addr, seal(nil, s, frame)) })
+func (l *Link) sendFrame(by Route, wait patience, frame []byte) {
+	withKeys(l.keys(), wait, len(frame), func(s *session.Session) { l.mesh.carry(by, l.Addr, wait, seal(nil, s, frame)) })
 }
 
-func withKeys(keys *session.Channel, size int, send func(*session.Session)) {
+// patience is how long a packet may wait for keys.
+type patience time.Duration
+
+const (
+	lasting patience = math.MaxInt64 // until the key exchange fails
+	// brief is for a registration. By then its sender tries another way, and this one
+	// could arrive when its withdrawal is over.
+	brief = patience(answerTime)
+)
+
+func (out outgoing) patience() patience {
+	if wire.TypeOf(out.message) == wire.TypeMapRegister {
+		return brief
+	}
+	return lasting
+}
+
+func withKeys(keys *session.Channel, wait patience, size int, send func(*session.Session)) {
 	s := keys.Session()
 	if s == nil {
-		s = keys.Hold(size, send)
+		s = keys.HoldFor(time.Duration(wait), size, send)
 	}
 	if s != nil {
 		send(s)
@@ -106,20 +124,20 @@ func withKeys(keys *session.Channel, size int, send func(*session.Session)) {
 }
 
 // Carry sends a data packet to the link's node by a route. It may keep the bytes.
-func (l *Link) Carry(by Route, packet []byte) { l.mesh.carry(by, l.Addr, packet) }
+func (l *Link) Carry(by Route, packet []byte) { l.mesh.carry(by, l.Addr, lasting, packet) }
 
 // carry needs no lock.
-func (m *Mesh) carry(by Route, to netip.Addr, packet []byte) {
+func (m *Mesh) carry(by Route, to netip.Addr, wait patience, packet []byte) {
 	if by.Relay == nil {
 		m.config.Write(packet, by.Local, by.To)
 		return
 	}
 	frame := append(make([]byte, RelayHeaderSize, RelayHeaderSize+len(packet)), packet...)
 	putRelayHeader(frame, kindForward, to)
-	withKeys(by.Relay.channel, len(frame), func(s *session.Session) { m.config.Write(seal(nil, s, frame), by.Local, by.To) })
+	withKeys(by.Relay.channel, wait, len(frame), func(s *session.Session) { m.config.Write(seal(nil, s, frame), by.Local, by.To) })
 }
 
 // answer sends a frame back the way that one came, under the same keys.
 func (m *Mesh) answer(a arrival, frame []byte) {
-	m.carry(a.route, a.links[0].Addr, seal(nil, a.session, frame))
+	m.carry(a.route, a.links[0].Addr, lasting, seal(nil, a.session, frame))
 }

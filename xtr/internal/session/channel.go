@@ -134,6 +134,18 @@ func (c *Channel) Hold(size int, send func(*Session)) *Session {
 	return nil
 }
 
+// HoldFor is [Channel.Hold] for a packet that is better lost than later than limit.
+func (c *Channel) HoldFor(limit time.Duration, size int, send func(*Session)) *Session {
+	came := time.Now()
+	return c.Hold(size, func(s *Session) {
+		if time.Since(came) > limit {
+			c.table.drops.Count(dropNoKey)
+			return
+		}
+		send(s)
+	})
+}
+
 // Doubt says that the peer may have restarted. The next packet first asks it, since
 // it would otherwise be lost.
 func (c *Channel) Doubt() {
