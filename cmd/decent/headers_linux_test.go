@@ -30,8 +30,9 @@ func TestTTLDSCPAndECNAreCarriedOutAndIn(t *testing.T) {
 			a, b := w.startPair(w.seeded(1), w.seeded(1))
 			a.ping(eid4(2))
 			firewall(t, w.hosts[51], "forward", "udp dport 4341 ip ecn set ce")
-			firewall(t, w.hosts[51], "forward", "udp dport 4341 ip6 ecn set ce")
-			outside, delivered := sniff(t, a.Host, "eth0"), sniffTunnel(t, b.Host, "lisp0")
+			// "ip6 ecn set ce" writes the header's second byte alone, which has no effect on Linux 7.3.
+			firewall(t, w.hosts[51], "forward", "meta nfproto ipv6 udp dport 4341 @nh,0,16 set @nh,0,16 | 0x30")
+			outside, arrived, delivered := sniff(t, a.Host, "eth0"), sniff(t, b.Host, "eth0"), sniffTunnel(t, b.Host, "lisp0")
 			sender, receiver := listenUDP(t, a.Host, eid4(1), 0), listenUDP(t, b.Host, eid4(2), 9)
 			check(t, ipv4.NewConn(sender).SetTTL(20))
 			for _, tos := range []int{expedited, expedited | ect0} {
@@ -41,6 +42,9 @@ func TestTTLDSCPAndECNAreCarriedOutAndIn(t *testing.T) {
 			must(receiver.Read(make([]byte, 1)))
 			if outer := outside.datagrams(wire.DataPort); !slices.ContainsFunc(outer, func(d datagram) bool { return d.ttl() == 20 && d.tos() == expedited|ect0 }) {
 				t.Errorf("the outer headers are %+v", outer)
+			}
+			if !slices.ContainsFunc(arrived.datagrams(wire.DataPort), func(d datagram) bool { return d.tos() == expedited|congested }) {
+				t.Fatal("the lab's router marked no packet as congested")
 			}
 			if inner := delivered.datagrams(9); len(inner) != 1 || inner[0].ttl() != 18 || inner[0].tos() != expedited|congested {
 				t.Errorf("the delivered packets are %+v", inner)
