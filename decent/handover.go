@@ -60,7 +60,9 @@ func (r *Registrar) noteUnconfirmed(l *link) {
 func (r *Registrar) inherit(closed *Registrar) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.leftovers = maps.Clone(closed.leftovers)
+	for claim, byServer := range closed.leftovers {
+		r.leftovers[claim] = maps.Clone(byServer)
+	}
 	for _, w := range closed.unconfirmed {
 		r.resume(w)
 	}
@@ -80,9 +82,8 @@ func (r *Registrar) resume(w withdrawal) {
 // A leftover is a registration that was spared at a server. A successor may never renew
 // it there, as when DNS has yet to name that server, but must withdraw it there too.
 type leftover struct {
-	server netip.Addr
-	reg    *store.Registration
-	since  time.Time
+	reg   *store.Registration
+	since time.Time
 }
 
 // leaveSpared takes from a closing link what is to stay with its server.
@@ -91,31 +92,35 @@ func (r *Registrar) leaveSpared(l *link) {
 		if it.reg.Record.TTL == 0 || !r.endpoint.spares(claim) {
 			continue
 		}
-		if delete(l.items, claim); !l.server.IsMulticast() {
-			others := slices.DeleteFunc(slices.Clone(r.leftovers[claim]), func(left leftover) bool { return left.server == l.server })
-			r.leftovers[claim] = append(others, leftover{l.server, it.reg, time.Now()})
+		delete(l.items, claim)
+		if l.server.IsMulticast() {
+			continue
 		}
+		if r.leftovers[claim] == nil {
+			r.leftovers[claim] = map[netip.Addr]leftover{}
+		}
+		r.leftovers[claim][l.server] = leftover{it.reg, time.Now()}
 	}
 }
 
 func (r *Registrar) withdrawLeftovers(claim Claim) {
-	for _, left := range r.leftovers[claim] {
-		r.resume(withdrawal{left.server, item{reg: new(Withdrawal(*left.reg)), added: time.Now(), state: StatePending}})
+	for server, left := range r.leftovers[claim] {
+		r.resume(withdrawal{server, item{reg: new(Withdrawal(*left.reg)), added: time.Now(), state: StatePending}})
 	}
 	delete(r.leftovers, claim)
 }
 
 // pruneLeftovers forgets those that have expired, or that this registrar has taken over.
 func (r *Registrar) pruneLeftovers() {
-	kept := map[Claim][]leftover{}
-	for claim, all := range r.leftovers {
-		for _, left := range all {
-			if l := r.links[left.server]; time.Since(left.since) <= RegistrationTimeout && (l == nil || l.items[claim] == nil) {
-				kept[claim] = append(kept[claim], left)
-			}
+	for claim, byServer := range r.leftovers {
+		maps.DeleteFunc(byServer, func(server netip.Addr, left leftover) bool {
+			l := r.links[server]
+			return time.Since(left.since) > RegistrationTimeout || l != nil && l.items[claim] != nil
+		})
+		if len(byServer) == 0 {
+			delete(r.leftovers, claim)
 		}
 	}
-	r.leftovers = kept
 }
 
 // Inherit takes over what was registered with a server that has closed, as far as this

@@ -55,7 +55,7 @@ type Registrar struct {
 	closed   bool
 	// unconfirmed is set as the registrar closes.
 	unconfirmed []withdrawal
-	leftovers   map[Claim][]leftover
+	leftovers   map[Claim]map[netip.Addr]leftover // by server
 }
 
 // NewRegistrar returns the registrar with which this node registers with other members.
@@ -72,7 +72,7 @@ func newRegistrar(endpoint *Endpoint, c credentials, options RegistrarOptions) *
 	if options.MaxRetry == nil {
 		options.MaxRetry = func(netip.Addr) time.Duration { return time.Minute }
 	}
-	r := &Registrar{endpoint: endpoint, credentials: c, options: options, links: map[netip.Addr]*link{}, due: map[*link]bool{}, leftovers: map[Claim][]leftover{}}
+	r := &Registrar{endpoint: endpoint, credentials: c, options: options, links: map[netip.Addr]*link{}, due: map[*link]bool{}, leftovers: map[Claim]map[netip.Addr]leftover{}}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	// The first period is cut at random, so that nodes started together drift apart.
