@@ -95,6 +95,12 @@ func (l *link) cameTooEarly() bool {
 	return l.confirmed.IsZero() && l.cookie == nil && len(l.flights) > 0 && l.nudged.IsZero() && time.Since(l.made) > quickRetry
 }
 
+// wasIdle reports whether nothing is under way but a check or renewal, which a server
+// that has restarted may have missed.
+func (l *link) wasIdle() bool {
+	return len(l.flights) == 0 || l.up() && time.Since(l.confirmed) >= firstRetry && time.Since(l.nudged) >= firstRetry
+}
+
 func (l *link) put(reg *store.Registration) {
 	old := l.items[ClaimOf(*reg)]
 	if old != nil && old.reg.Proxy == reg.Proxy && old.reg.Merge == reg.Merge && old.reg.Record.Equal(reg.Record) {

@@ -156,7 +156,7 @@ func (r *Registrar) Nudge(server netip.Addr, lacks bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	// The answer to one nudge must have time to come, or two members would nudge each other for ever.
-	if l := r.links[server]; l != nil && ((l.silent() || l.cameTooEarly()) && time.Since(l.nudged) >= firstRetry || lacks && len(l.flights) == 0) {
+	if l := r.links[server]; l != nil && ((l.silent() || l.cameTooEarly()) && time.Since(l.nudged) >= firstRetry || lacks && l.wasIdle()) {
 		if lacks && !l.confirmed.IsZero() && !l.up() { // it is back, and the turn may have come to a dead relay
 			l.turn = 0
 		}

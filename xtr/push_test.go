@@ -6,10 +6,12 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/lisp-decent/lisp-decent/decent"
 	"github.com/lisp-decent/lisp-decent/decent/decenttest"
 	"github.com/lisp-decent/lisp-decent/decent/wire"
 )
@@ -279,6 +281,28 @@ func TestSeedsAndTheGroupFollowTheirDNSNames(t *testing.T) {
 		for _, member := range nodes {
 			member.wantHeld(fullStore("233.252.5.5", 1, 2, 3))
 		}
+	})
+}
+
+func TestARestartedMemberDoesNotWaitForTheRetryOfAMessageThatItMissed(t *testing.T) {
+	simulate(t, func(_ *testing.T, w *world) {
+		nodes := w.startAll(3, seeded(1))
+		time.Sleep(decent.RegisterInterval)
+		nodes[3].crash()
+		var missed atomic.Bool
+		w.net.SetTap(func(p decenttest.Packet) {
+			if _, registers := controlMessage(p).(*wire.MapRegister); registers && p.From.Addr() == rloc(2) && p.To.Addr() == rloc(3) {
+				missed.Store(true)
+			}
+		})
+		for deadline := time.Now().Add(decent.RegisterInterval); !missed.Load(); time.Sleep(10 * time.Millisecond) {
+			if time.Now().After(deadline) {
+				w.t.Fatalf("the second member sends the third nothing")
+			}
+		}
+		nodes[3].restart()
+		time.Sleep(100 * time.Millisecond)
+		nodes[3].wantHeld(fullStore("233.252.1.1", 1, 2, 3))
 	})
 }
 
